@@ -1,0 +1,36 @@
+"""Which windows hold a signal."""
+
+import numpy as np
+from torch import Tensor
+
+# Sums of squares of anything larger overflow single precision.
+_LARGEST = 1e15
+# With fewer samples, a real signal can take only two values by chance.
+_RAIL_SAMPLES = 16
+
+
+def usable(x: Tensor) -> np.ndarray:
+    """Flag the windows that are finite and have a channel that is neither flat nor railed.
+
+    Parameters
+    ----------
+    x : Tensor, shape (n, ..., n_times)
+        Windows.
+
+    Returns
+    -------
+    ndarray of bool, shape (n,)
+        True for the windows that may be used.
+    """
+    channels = x.detach().flatten(1, -2).cpu().numpy()
+    low, high = channels.min(axis=2, keepdims=True), channels.max(axis=2, keepdims=True)
+    finite = np.maximum(-low, high).max(axis=(1, 2)) < _LARGEST
+    if channels.shape[2] < _RAIL_SAMPLES:
+        return finite & (low < high).any(axis=(1, 2))
+
+    def between_rails(samples: np.ndarray) -> np.ndarray:
+        return np.logical_and(samples > low, samples < high).any(axis=(1, 2))
+
+    # The first samples nearly always settle it.
+    alive = between_rails(channels[..., :_RAIL_SAMPLES])
+    return finite & (alive if alive.all() else between_rails(channels))

@@ -1,0 +1,53 @@
+"""Coarse spectra of windows, shared by the source profile and the default method."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# 1.6 Hz between bins at 100 Hz: devices change the spectrum smoothly, and 128 did no better.
+_SEGMENT = 64
+
+
+def power_spectra(x: Tensor) -> np.ndarray:
+    """Power of each channel by Welch's method, without overlap or the channel's mean.
+
+    Parameters
+    ----------
+    x : Tensor, shape (n, ..., n_chans, n_times)
+        Windows.
+
+    Returns
+    -------
+    ndarray, shape (n, n_chans, n_bins)
+        Scaled so that white noise of variance one has power one.
+    """
+    x = x.reshape(len(x), -1, *x.shape[-2:])
+    length = max(1, min(_SEGMENT, x.shape[-1] // 2 * 2))
+    x = x[..., : x.shape[-1] // length * length]
+    segments = (x - x.mean(-1, keepdim=True)).unflatten(-1, (-1, length))
+    parts = (segments @ _tapered_basis(length, x.dtype, x.device)).square_().sum((1, 3))
+    power = parts.cpu().numpy().astype(float) / (segments.shape[1] * segments.shape[3])
+    return power[..., ::2] + power[..., 1::2]
+
+
+def log_amplitude(power: np.ndarray) -> np.ndarray:
+    """Natural log of each window's amplitude, pooled over channels; shape (n,)."""
+    return 0.5 * np.log(power.sum((1, 2)) / power[0].size + 1e-60)
+
+
+def log_spectra(power: np.ndarray) -> np.ndarray:
+    """Natural log of the amplitude in each bin, with NaN for a channel that is flat."""
+    total = power.sum(-1, keepdims=True)
+    # What rounding leaves of a constant falls in the first two bins.
+    is_flat = power[..., 2:].sum(-1, keepdims=True) <= 1e-10 * total
+    return 0.5 * np.log(power + np.where(is_flat, np.nan, 1e-12 * total))
+
+
+@cache
+def _tapered_basis(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    # For segments this short, one matrix product is faster than an FFT.
+    taper = np.hanning(length + 1)[:-1] if length > 1 else np.ones(1)
+    basis = np.fft.rfft(np.diag(taper / np.linalg.norm(taper)))
+    return torch.tensor(basis.view(float), dtype=dtype, device=device)

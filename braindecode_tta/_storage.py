@@ -1,0 +1,117 @@
+"""The file format of profiles, streams and networks: arrays and JSON in a safetensors file."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+import torch
+from safetensors import SafetensorError, safe_open
+
+FORMAT_VERSION = 1
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Give a path to write to, which takes the place of ``path`` only once it is whole."""
+    path = Path(path).expanduser()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: create the folder {path.parent} first.")
+    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+    """Write nested dicts, tuples, arrays, tensors and plain values atomically."""
+    arrays: dict[str, np.ndarray] = {}
+    tree = json.dumps(_encode(content, arrays))
+    metadata = {
+        "format": f"braindecode-tta {kind}",
+        "format_version": str(FORMAT_VERSION),
+        "content": tree,
+        "checksum": _checksum(tree, arrays),
+    }
+    with replacing(path) as draft:
+        draft.write_bytes(safetensors.numpy.save(arrays, metadata))
+
+
+def read(path: PathLike, kind: str) -> dict[str, Any]:
+    """Read what :func:`write` wrote, or say why it cannot be trusted."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no saved {kind} at {path}.")
+    try:
+        with safe_open(path, framework="numpy") as file:
+            metadata, names = file.metadata() or {}, file.keys()
+            arrays = {name: file.get_tensor(name).copy() for name in names}
+    except (SafetensorError, TypeError) as error:
+        raise ValueError(
+            f"{path} is truncated, or is not a saved {kind} ({error}). Copy or save it again."
+        ) from error
+    if metadata.get("format") != f"braindecode-tta {kind}":
+        found = metadata.get("format", "file of another program")
+        raise ValueError(f"{path} is a {found}, not a saved {kind}.")
+    version = metadata.get("format_version", "")
+    if version.isdecimal() and int(version) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the version {FORMAT_VERSION} that "
+            "this release reads. Upgrade braindecode-tta."
+        )
+    tree = metadata.get("content", "")
+    if not version.isdecimal() or metadata.get("checksum") != _checksum(tree, arrays):
+        raise ValueError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
+    return _decode(json.loads(tree), arrays)
+
+
+def _checksum(tree: str, arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(tree.encode())
+    for name in sorted(arrays):
+        digest.update(arrays[name].tobytes())
+    return digest.hexdigest()
+
+
+def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, torch.Tensor | np.ndarray):
+        name = str(len(arrays))
+        is_tensor = isinstance(value, torch.Tensor)
+        array = value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else value
+        arrays[name] = np.array(array, order="C")
+        return {"tensor" if is_tensor else "array": name}
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, tuple | list):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise TypeError(
+        f"Cannot save a {type(value).__name__}. Keep state in tensors, arrays, numbers and tuples "
+        "of them, and start the name of anything that need not be saved with an underscore."
+    )
+
+
+def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, list):
+        return tuple(_decode(item, arrays) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "dict" in value:
+        return {key: _decode(item, arrays) for key, item in value["dict"].items()}
+    if "tensor" in value:
+        return torch.from_numpy(arrays[value["tensor"]])
+    return arrays[value["array"]]

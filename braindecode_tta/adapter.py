@@ -1,0 +1,406 @@
+"""The scikit-learn face of the package."""
+
+import copy
+import os
+import warnings
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+from scipy.special import entr
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags, check_random_state, column_or_1d
+from skorch import NeuralNet
+from torch import nn
+from tqdm.auto import tqdm
+
+from . import _source
+from ._checks import check_choice
+from ._engine import Engine, Outcome, Recipe
+from ._storage import PathLike
+from .inputs import Windows, as_windows, per_window, split_recordings
+from .methods import METHODS, Method
+from .network.copying import Portable, uncompiled
+from .network.shapes import declared
+from .profile import SourceProfile
+from .smoothing import HMM, Median, resolve_smoothing
+from .stream import Stream
+
+
+class TestTimeAdapter(ClassifierMixin, BaseEstimator):
+    """Adapt a trained EEG network to each recording while it predicts, with no labels.
+
+    Every call, and every recording in it, starts from the source model, which is never changed.
+
+    Parameters
+    ----------
+    model : torch.nn.Module, skorch net, EEGClassifier or FrozenEstimator
+        The source network. It may return logits, log-probabilities or probabilities, a tuple
+        that starts with them, or crops of shape (n, n_classes, n_crops).
+    method : str or Method, default="auto"
+        A name from :data:`braindecode_tta.methods.METHODS`, or an instance. Its parameters
+        are reachable as ``method__lr`` and so on.
+    mode : {"online", "offline"}, default="online"
+        Online is causal. Offline, ``auto``, ``bn`` and the smoothers use the whole recording.
+    smoothing : {None, "median", "hmm"} or instance, default=None
+        Smoothing of the probabilities over time; see :mod:`braindecode_tta.smoothing`.
+    profile : SourceProfile or path-like, optional
+        A summary of the source data, in place of :meth:`fit`.
+    device : str or torch.device, optional
+        Where to run. By default, where the model is.
+    n_jobs : int, optional
+        Number of recordings to run at once, through joblib.
+    random_state : int or RandomState, optional
+        Seeds the methods that draw random numbers, and training. With ``None``, prediction
+        uses the seed 0 and training uses torch's global state without advancing it.
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Attributes
+    ----------
+    classes_ : ndarray, shape (n_classes,)
+        The label of each column of :meth:`predict_proba`.
+    model_ : object
+        After :meth:`fit`: the trained clone, or the model itself if it needed no training.
+    profile_ : SourceProfile
+        After :meth:`fit`: the summary of the source data.
+    n_features_in_ : int
+        After :meth:`fit`: the size of the second axis of ``X``.
+
+    Examples
+    --------
+    >>> stages = TestTimeAdapter(model).predict(X)  # doctest: +SKIP
+    """
+
+    __test__ = False  # not a pytest class, whatever its name
+    __metadata_request__fit = {"groups": True}  # noqa: RUF012
+    __metadata_request__predict = {"groups": True}  # noqa: RUF012
+    __metadata_request__predict_proba = {"groups": True}  # noqa: RUF012
+    __metadata_request__score = {"groups": True}  # noqa: RUF012
+
+    def __init__(
+        self,
+        model: Any,
+        method: str | Method = "auto",
+        *,
+        mode: Literal["online", "offline"] = "online",
+        smoothing: str | Median | HMM | None = None,
+        profile: SourceProfile | PathLike | None = None,
+        device: str | torch.device | None = None,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.model = model
+        self.method = method
+        self.mode = mode
+        self.smoothing = smoothing
+        self.profile = profile
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+        """Train the model if it is an estimator that is not frozen, and profile the source.
+
+        Parameters
+        ----------
+        X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
+            **Source** windows, in time order within each recording.
+        y : array-like, shape (n,), optional
+            Their labels; -1 marks an unscored window. By default those of the dataset or,
+            for a trained model, its own predictions.
+        groups : array-like, shape (n,), optional
+            Recording ids. Transitions are counted within recordings.
+
+        Returns
+        -------
+        self : TestTimeAdapter
+            The fitted adapter.
+        """
+        self._settings()
+        windows = as_windows(X)
+        if not len(windows):
+            raise ValueError("X holds no windows. fit needs source data.")
+        recordings = list(split_recordings(windows, groups).values())
+        labels = self._labels(windows, y)
+        model, classes = self.model, None
+        if isinstance(model, NeuralNet):
+            seed = None if self.random_state is None else self._seed()
+            model, classes = _source.train(model, X, windows, labels, seed)
+        profile = _source.make_profile(model, windows, labels, recordings, self.device, classes)
+        self.model_, self.profile_ = model, profile
+        self.n_features_in_ = windows.window_shape[0]
+        return self
+
+    def predict(self, X: Any, groups: Any = None) -> np.ndarray:
+        """Predict labels, adapting to each recording.
+
+        Parameters
+        ----------
+        X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
+            Windows, in time order within each recording. Sequences of shape
+            (n, n_windows, n_chans, n_times) serve networks that take them.
+        groups : array-like, shape (n,), optional
+            Recording ids. By default those of the dataset; otherwise ``X`` is one recording.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            Labels, in the order of ``X``.
+        """
+        probabilities = self._run(X, groups)[0]
+        return self._classes(probabilities.shape[1])[probabilities.argmax(1)]
+
+    def predict_proba(self, X: Any, groups: Any = None) -> np.ndarray:
+        """Predict class probabilities, adapting to each recording.
+
+        Parameters
+        ----------
+        X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
+            As for :meth:`predict`.
+        groups : array-like, shape (n,), optional
+            As for :meth:`predict`.
+
+        Returns
+        -------
+        ndarray, shape (n, n_classes)
+            Probabilities, in the order of ``X``.
+        """
+        return self._run(X, groups)[0]
+
+    def score(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> float:
+        """Compute the accuracy over the scored windows. Adaptation never sees ``y``.
+
+        Parameters
+        ----------
+        X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
+            As for :meth:`predict`.
+        y : array-like, shape (n,)
+            True labels; -1 marks an unscored window.
+        groups : array-like, shape (n,), optional
+            As for :meth:`predict`.
+        sample_weight : array-like, shape (n,), optional
+            Weights of the windows.
+
+        Returns
+        -------
+        float
+            The accuracy.
+        """
+        labels = self._labels(as_windows(X), y)
+        if labels is None:
+            raise ValueError("score needs labels: pass y, or a dataset that holds them.")
+        keep = _source.scored(labels)
+        if sample_weight is not None:
+            sample_weight = per_window("sample_weight", sample_weight, len(labels))[keep]
+        predicted = self.predict(X, groups)[keep]
+        return float(accuracy_score(labels[keep], predicted, sample_weight=sample_weight))
+
+    def trace(self, X: Any, groups: Any = None) -> pd.DataFrame:
+        """Predict, and report for each window what the method did and why.
+
+        Parameters
+        ----------
+        X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
+            As for :meth:`predict`.
+        groups : array-like, shape (n,), optional
+            As for :meth:`predict`.
+
+        Returns
+        -------
+        DataFrame
+            A row per window, in the order of ``X``: ``recording``, ``window`` (its number
+            there), ``prediction``, ``confidence``, ``entropy`` (nats), ``proba_<label>``,
+            ``bad``, ``updated`` and ``rolled_back``, then the method's own columns.
+        """
+        probabilities, recordings = self._run(X, groups, tracing=True)
+        classes = self._classes(probabilities.shape[1])
+        frames = [
+            pd.DataFrame(
+                {
+                    "recording": [name] * len(rows),
+                    "window": np.arange(len(rows)),
+                    "prediction": classes[outcome.probabilities.argmax(1)],
+                    "confidence": outcome.probabilities.max(1),
+                    "entropy": entr(outcome.probabilities).sum(1),
+                    **{f"proba_{c}": outcome.probabilities[:, k] for k, c in enumerate(classes)},
+                    **outcome.columns,
+                },
+                index=rows,
+            )
+            for name, rows, outcome in recordings
+        ]
+        return pd.concat(frames).sort_index().reset_index(drop=True)
+
+    def stream(self, resume: PathLike | None = None) -> Stream:
+        """Open a live stream for one recording.
+
+        Parameters
+        ----------
+        resume : path-like, optional
+            A file written by :meth:`Stream.save`, to go on from.
+
+        Returns
+        -------
+        Stream
+            The stream.
+        """
+        return Stream(self._recipe(), resume)
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, including ``method__...`` for a method that was given by name.
+
+        Parameters
+        ----------
+        **params
+            Parameters of the adapter, its method, its smoother or its model.
+
+        Returns
+        -------
+        self : TestTimeAdapter
+            The adapter.
+        """
+        for name, resolve in (("method", resolve_method), ("smoothing", resolve_smoothing)):
+            if any(key.startswith(f"{name}__") for key in params):
+                # A clone, because one instance may serve several adapters.
+                params[name] = clone(resolve(params.get(name, getattr(self, name))))
+        return super().set_params(**params)
+
+    @property
+    def classes_(self) -> np.ndarray:
+        """The label of each output, where that is known without running the network."""
+        if self._profile() is not None:
+            return self._classes(0)
+        module = uncompiled(_source.trained_module(self.model))
+        own = _source.own_classes(self.model)
+        n_classes = declared(module, "n_outputs") or (0 if own is None else len(own))
+        if not n_classes:
+            raise AttributeError("classes_ is not known until fit: this network declares none.")
+        return self._classes(n_classes)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_") or _source.is_trained(self.model)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __sklearn_clone__(self) -> Self:
+        # A module is never changed, so clones can share it. Many cannot be deep-copied.
+        is_shared = isinstance(self.model, nn.Module | FrozenEstimator)
+        template = copy.copy(self)
+        template.model = None if is_shared else self.model
+        duplicate = BaseEstimator.__sklearn_clone__(template)
+        if is_shared:
+            duplicate.model = self.model
+        return duplicate
+
+    def __copy__(self) -> Self:
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        models = {name: state.pop(name) for name in ("model", "model_") if name in state}
+        return {**state, "_models": Portable(models)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        models = Portable.open(state.pop("_models"))
+        super().__setstate__({**state, **models})
+
+    def _settings(self) -> tuple[Method, Median | HMM | None]:
+        _source.unwrapped(self.model)
+        check_choice("mode", self.mode, ("online", "offline"))
+        return resolve_method(self.method), resolve_smoothing(self.smoothing)
+
+    def _seed(self) -> int:
+        if self.random_state is None or isinstance(self.random_state, int | np.integer):
+            return int(self.random_state or 0)
+        return int(copy.deepcopy(check_random_state(self.random_state)).randint(2**31))
+
+    def _profile(self) -> SourceProfile | None:
+        profile = getattr(self, "profile_", self.profile)
+        if isinstance(profile, str | os.PathLike):
+            return SourceProfile.load(profile)
+        if profile is not None and not isinstance(profile, SourceProfile):
+            raise TypeError(f"profile must be a SourceProfile or a path, got {profile!r:.80}.")
+        return profile
+
+    def _classes(self, n_classes: int) -> np.ndarray:
+        profile = self._profile()
+        return _source.output_labels(self.model, n_classes) if profile is None else profile.classes
+
+    def _labels(self, windows: Windows, y: Any) -> np.ndarray | None:
+        if y is None:
+            labels = windows.labels()
+            return labels if labels is not None and _source.scored(labels).any() else None
+        y = np.asarray(y.cpu() if isinstance(y, torch.Tensor) else y)
+        y = column_or_1d(y, warn=True) if y.shape == (len(windows), 1) else y
+        return per_window("y", y, len(windows))
+
+    def _recipe(self) -> Recipe:
+        method, smoothing = self._settings()
+        module = _source.trained_module(getattr(self, "model_", self.model))
+        offline = self.mode == "offline"
+        return Recipe(
+            module, clone(method), smoothing, self._profile(), offline, self.device, self._seed()
+        )
+
+    def _run(
+        self, X: Any, groups: Any, tracing: bool = False
+    ) -> tuple[np.ndarray, list[tuple[Any, np.ndarray, Outcome]]]:
+        recipe, windows = self._recipe(), as_windows(X)
+        recordings = split_recordings(windows, groups) or {0: np.arange(0)}
+        parts = (windows.take(rows) for rows in recordings.values())
+        with tqdm(total=len(windows), unit="window", disable=not self.verbose) as bar:
+            if len(recordings) == 1 or effective_n_jobs(self.n_jobs) == 1:
+                outcomes = [run_recording(recipe, part, tracing, bar.update) for part in parts]
+            else:
+                outcomes = []
+                tasks = (delayed(run_recording)(recipe, part, tracing) for part in parts)
+                for outcome in in_parallel(tasks, self.n_jobs):
+                    outcomes.append(outcome)
+                    bar.update(len(outcome.probabilities))
+
+        results = list(zip(recordings, recordings.values(), outcomes, strict=True))
+        probabilities = np.empty((len(windows), outcomes[0].probabilities.shape[1]))
+        messages = list(dict.fromkeys(m for outcome in outcomes for m in outcome.warnings))
+        for name, rows, outcome in results:
+            probabilities[rows] = outcome.probabilities
+            prefix = f"Recording {name!r}: " if len(results) > 1 else ""
+            messages += [prefix + complaint for complaint in outcome.complaints]
+        for message in messages:
+            warnings.warn(message, stacklevel=3)
+        return probabilities, results
+
+
+def resolve_method(method: Any) -> Method:
+    """Turn the adapter's ``method`` argument into an instance."""
+    if isinstance(method, Method):
+        return method
+    check_choice("method", method, METHODS)
+    return METHODS[method]()
+
+
+def run_recording(
+    recipe: Recipe, windows: Windows, tracing: bool = False, progress: Any = None
+) -> Outcome:
+    """Run one recording from the source model, in whichever process this is."""
+    return Engine(recipe, windows.window_shape, tracing).run(windows, progress)
+
+
+def in_parallel(tasks: Any, n_jobs: int | None) -> Any:
+    """Run joblib tasks, yielding results in order, as they finish where the backend can."""
+    streams = get_active_backend()[0].supports_return_generator
+    return Parallel(n_jobs, return_as="generator" if streams else "list", max_nbytes=None)(tasks)

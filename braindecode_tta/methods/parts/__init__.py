@@ -1,0 +1,1 @@
+"""Pieces that several methods share. They are internal, and may change."""

@@ -1,0 +1,104 @@
+"""The frame of the methods that predict each window and learn from each block."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..._checks import Count
+from ..._stateful import Ledger
+from ...network import Network
+from ..base import Context, Method, NothingToAdaptError, State, Trace
+from .guard import GuardedStatistics
+from .statistics import BatchStatistics, RunningStatistics, Statistics
+
+StatisticsChoice = Literal["source", "running", "batch", "auto"]
+
+
+def make_statistics(choice: StatisticsChoice, network: Network, momentum: float) -> Statistics:
+    """Start the normalisation statistics that a method's ``statistics`` parameter names."""
+    if choice == "running":
+        return RunningStatistics(network, momentum)
+    kinds = {"source": Statistics, "batch": BatchStatistics, "auto": GuardedStatistics}
+    return kinds[choice](network)
+
+
+def require_work(method: Method, parameters: Sequence[Tensor], statistics: Statistics) -> None:
+    """Refuse a network in which a method could change nothing."""
+    if not parameters and not statistics.adapts:
+        raise NothingToAdaptError(
+            f"{type(method).__name__} has nothing to adapt: the network has no normalisation "
+            "layer with the statistics or parameters that these settings change. method='auto' "
+            "works on any network after fit or with a profile, as do 'frozen' and 'cotta'; "
+            "LayerNorm and GroupNorm are enough for 'tent' and 'gated_tent'."
+        )
+
+
+class BlockMethod(Method):
+    """A method that needs its whole block only when it normalises by batch."""
+
+    batch_size: Count = 16
+    statistics: StatisticsChoice = "batch"
+
+    @property
+    def delay(self) -> int:
+        return self.batch_size - 1 if self.statistics == "batch" else 0
+
+
+class BlockState(State):
+    """Predicts first, and calls :meth:`learn` at the end of each block.
+
+    A block that arrives whole takes one forward pass. One that arrives in pieces is predicted
+    piece by piece and then run again whole, so the update does not depend on the chunking.
+    """
+
+    def __init__(self, context: Context, method: BlockMethod, statistics: Statistics) -> None:
+        super().__init__(context)
+        self._block_size, self._is_delayed = method.batch_size, method.delay > 0
+        self.statistics = statistics
+        self._ledger = Ledger(statistics)
+        self.pending: tuple[Tensor, ...] = ()
+        self.block_start: dict[str, Any] = {}
+
+    def predict(self, x: Tensor) -> Tensor:
+        """Compute the logits of the next windows. Only the statistics may change."""
+        return self.statistics.see(x)
+
+    def learn(self, x: Tensor, logits: Tensor) -> Trace:
+        """Update from a block and its logits, with gradients on; give the last window's trace."""
+        raise NotImplementedError
+
+    def wants_graph(self) -> bool:
+        """Tell whether :meth:`learn` will differentiate the logits that it is given."""
+        return True
+
+    def idle(self) -> Trace:
+        """Give the trace of a window that ends no block. It has every column."""
+        return {"updated": False}
+
+    def room(self) -> int:
+        return self._block_size - sum(map(len, self.pending))
+
+    def step(self, x: Tensor) -> tuple[Tensor, Trace]:
+        trace = self.idle()
+        if len(x) < self.room() and not self._is_delayed:
+            if not self.pending:
+                self.block_start = self._ledger.to_save()
+            self.pending = (*self.pending, x.clone())
+            return self.predict(x), trace
+        block = x
+        if self.pending:
+            block = torch.cat([*self.pending, x])
+            self._ledger.restore(self.block_start)
+            self.pending, self.block_start = (), {}
+        with torch.set_grad_enabled(self.wants_graph()):
+            logits = self.predict(block)
+        with torch.enable_grad():
+            for name, value in self.learn(block, logits).items():
+                trace[name] = np.array([trace[name]] * (len(x) - 1) + [value])
+        return logits.detach()[-len(x) :], trace
+
+    def export(self) -> nn.Module:
+        return self.statistics.export()

@@ -1,0 +1,145 @@
+"""Which means and variances the BatchNorm layers use: source, running or batch."""
+
+import torch
+from torch import Tensor, nn
+
+from ..._stateful import Stateful
+from ...network import Network
+from ...network.norms import BatchNorm, Moments, batch_moments
+
+
+class Statistics(Stateful):
+    """The source statistics, which never move.
+
+    Subclasses differ in what the three kinds of forward pass do.
+    """
+
+    _moves = False
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._index = {layer: index for index, layer in enumerate(network.batch_norms)}
+        self.moments = tuple(layer.source for layer in network.batch_norms)
+
+    @property
+    def adapts(self) -> bool:
+        """Whether these statistics can move in this network."""
+        return self._moves and bool(self._index)
+
+    def see(self, x: Tensor) -> Tensor:
+        """Compute the logits of the stream's next windows."""
+        return self.recall(x)
+
+    def recall(self, x: Tensor) -> Tensor:
+        """Compute logits and change nothing."""
+        return self._network(x, self.held)
+
+    def rehearse(self, x: Tensor) -> Tensor:
+        """Compute logits as a training pass over stored windows would."""
+        return self.recall(x)
+
+    def refresh(self) -> bool:
+        """Move towards the windows last seen, and tell whether the statistics follow them."""
+        return self.adapts
+
+    def position(self) -> Tensor:
+        """Give the statistics that a reset may move, as a vector that is zero at the source."""
+        return torch.zeros(0, dtype=self._network.dtype, device=self._network.device)
+
+    def go_to(self, position: Tensor) -> None:
+        """Move the statistics to a position."""
+
+    def export(self) -> nn.Module:
+        """Make a frozen copy of the network with the present statistics."""
+        held = zip(self._index, self.moments, strict=True)
+        return self._network.frozen_copy({layer.name: pair for layer, pair in held if pair})
+
+    def held(self, layer: BatchNorm, x: Tensor) -> Tensor:
+        """Normalise one layer's input by the statistics in force."""
+        return layer.normalise(x, self.moments[self._index[layer]])
+
+    def hold(self, layer: BatchNorm, moments: Moments) -> None:
+        """Put one layer's statistics in force."""
+        index = self._index[layer]
+        self.moments = (*self.moments[:index], moments, *self.moments[index + 1 :])
+
+
+class BatchStatistics(Statistics):
+    """Each batch is normalised by its own statistics, as in training."""
+
+    _moves = True
+
+    def see(self, x: Tensor) -> Tensor:
+        return self._network(x, self._own_and_held, together=True)
+
+    def recall(self, x: Tensor) -> Tensor:
+        return self._network(x, lambda layer, z: layer.normalise_batch(z)[0], together=True)
+
+    def _own_and_held(self, layer: BatchNorm, x: Tensor) -> Tensor:
+        y, moments = layer.normalise_batch(x)
+        self.hold(layer, moments)  # for export
+        return y
+
+
+class RunningStatistics(Statistics):
+    """Windows are normalised by a moving average that starts from the source."""
+
+    _moves = True
+
+    def __init__(self, network: Network, momentum: float) -> None:
+        super().__init__(network)
+        self._momentum = momentum
+        self._seen: dict[BatchNorm, list[Tensor]] = {}
+        self._anchored = [layer for layer in network.batch_norms if layer.source]
+        self._sizes = [layer.module.num_features for layer in self._anchored]
+        self._source = self._joined()
+
+    def see(self, x: Tensor) -> Tensor:
+        self._seen = {}
+        return self._network(x, self._held_and_noted)
+
+    def rehearse(self, x: Tensor) -> Tensor:
+        return self._network(x, self._training, together=True)
+
+    def refresh(self) -> bool:
+        # Measured only now, so that a block that is turned away costs nothing.
+        for layer, inputs in self._seen.items():
+            means, variances = map(torch.stack, zip(*map(batch_moments, inputs), strict=True))
+            mean = means.mean(0)
+            self._move(layer, (mean, (variances + (means - mean).square()).mean(0)))
+        self._seen = {}
+        return self.adapts
+
+    def position(self) -> Tensor:
+        (mean, scale), (source_mean, source_scale) = self._joined(), self._source
+        return torch.cat([(mean - source_mean) / source_scale, (scale / source_scale).log()])
+
+    def go_to(self, position: Tensor) -> None:
+        if not self._anchored:
+            return
+        (shift, log_ratio), (source_mean, source_scale) = position.view(2, -1), self._source
+        means = (source_mean + shift * source_scale).split(self._sizes)
+        variances = (source_scale * log_ratio.exp()).square().split(self._sizes)
+        for layer, mean, variance in zip(self._anchored, means, variances, strict=True):
+            self.hold(layer, (mean, variance))
+
+    def _joined(self) -> Moments:
+        """Join the means and the standard deviations of the layers that have a source."""
+        pairs = [self.moments[self._index[layer]] for layer in self._anchored]
+        means, variances = zip(*filter(None, pairs), (super().position(),) * 2, strict=True)
+        return torch.cat(means), torch.cat(variances).clamp_min(1e-30).sqrt()
+
+    def _held_and_noted(self, layer: BatchNorm, x: Tensor) -> Tensor:
+        self._seen.setdefault(layer, []).append(x)
+        return self.held(layer, x)
+
+    def _training(self, layer: BatchNorm, x: Tensor) -> Tensor:
+        y, moments = layer.normalise_batch(x)
+        self._move(layer, moments)
+        return y
+
+    def _move(self, layer: BatchNorm, target: Moments) -> Moments:
+        old = self.moments[self._index[layer]] or target
+        mean, variance = (a.lerp(b, self._momentum) for a, b in zip(old, target, strict=True))
+        self.hold(layer, (mean.detach(), variance.detach()))
+        return mean, variance

@@ -1,0 +1,89 @@
+"""Copy, pickle and identify modules without touching them."""
+
+import copy
+import hashlib
+import io
+import pickle
+from typing import Any
+
+import cloudpickle
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+
+def uncompiled(module: nn.Module) -> nn.Module:
+    """Return the module inside a ``torch.compile`` wrapper, or the module itself."""
+    return getattr(module, "_orig_mod", module)
+
+
+def copy_module(module: nn.Module) -> nn.Module:
+    """Deep-copy a module, even one that is compiled or stores non-leaf tensors."""
+    memo: dict[int, Any] = {}
+    for part in module.modules():
+        _detach_into(memo, list(vars(part).values()))
+    with torch.inference_mode(False):
+        duplicate = copy.deepcopy(uncompiled(module), memo)
+    for part in list(duplicate.modules()):
+        # Compiled code is bound to the original, and would ignore our changes to the copy.
+        vars(part).pop("_compiled_call_impl", None)
+        for name, child in part.named_children():
+            if uncompiled(child) is not child:
+                setattr(part, name, uncompiled(child))
+    return duplicate
+
+
+def _detach_into(memo: dict[int, Any], value: Any) -> None:
+    """Give ``deepcopy`` a ready copy of each non-leaf tensor, which it would refuse."""
+    if isinstance(value, list | tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            _detach_into(memo, item)
+    elif isinstance(value, Tensor) and not value.is_leaf:
+        with torch.inference_mode(False):
+            memo[id(value)] = value.detach().clone()
+
+
+def fingerprint(module: nn.Module) -> str:
+    """Digest the weights and buffers, whatever their device, precision or names."""
+    digest = hashlib.sha256()
+    for value in module.state_dict().values():
+        if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
+            values = value.detach().cpu()
+            digest.update((values if values.is_complex() else values.float()).numpy().tobytes())
+    return digest.hexdigest()
+
+
+class Portable:
+    """Pickles as the object that it holds, even one with parametrized layers (``EEGNet``)."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        buffer = io.BytesIO()
+        _Pickler(buffer).dump(self.content)
+        return pickle.loads, (buffer.getvalue(),)
+
+    @staticmethod
+    def open(value: Any) -> Any:
+        """Return the content, whether or not the holder has been through a pickle."""
+        return value.content if isinstance(value, Portable) else value
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, nn.Module) and parametrize.is_parametrized(obj):
+            return _rebuild, (parametrize.type_before_parametrizations(obj), vars(obj))
+        return super().reducer_override(obj)
+
+
+def _rebuild(cls: type[nn.Module], attributes: dict[str, Any]) -> nn.Module:
+    module = cls.__new__(cls)
+    vars(module).update(attributes)
+    saved: Any = module._modules.pop("parametrizations")
+    for name, chain in saved.items():
+        # Registering a stand-in makes torch build the class and property that the chain needs.
+        module.register_buffer(name, torch.zeros((), device="meta"))
+        parametrize.register_parametrization(module, name, nn.Identity(), unsafe=True)
+        module.get_submodule("parametrizations").add_module(name, chain)
+    return module

@@ -1,0 +1,44 @@
+"""Fixed corrections of the input, as modules that go in front of an adapted network."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+
+class InputCorrection(nn.Module):
+    """Scale and shift each channel, then filter it circularly with centred taps."""
+
+    gain: Tensor
+    offset: Tensor
+    taps: Tensor | None
+
+    def __init__(self, gain: Tensor, offset: Tensor, taps: Tensor | None = None) -> None:
+        super().__init__()
+        self.register_buffer("gain", gain)
+        self.register_buffer("offset", offset)
+        self.register_buffer("taps", taps)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Correct windows of shape (n, ..., n_chans, n_times)."""
+        x = x * self.gain
+        if self.taps is not None:
+            n_chans, n_taps = self.taps.shape
+            rows = x.reshape(-1, n_chans, x.shape[-1])
+            half = n_taps // 2
+            padded = torch.cat([rows[..., -half:], rows, rows[..., :half]], dim=-1)
+            x = F.conv1d(padded, self.taps[:, None], groups=n_chans).reshape(x.shape)
+        return x + self.offset
+
+
+class SpatialMixing(nn.Module):
+    """Multiply the channels of each window by a matrix."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("matrix", matrix)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Mix windows of shape (n, ..., n_chans, n_times)."""
+        return self.matrix @ x

@@ -1,0 +1,218 @@
+"""The private working copy of a network that a method adapts."""
+
+from collections.abc import Mapping
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .copying import copy_module
+from .norms import BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
+from .probing import Probe, agree, own_random_state, probe_windows, run_probe
+from .shapes import as_logits, canonical, declared, first_output, output_kind, shape_error
+
+# Batches whose largest activation is about this size stay in the processor's cache.
+_BATCH_BYTES = 4 * 2**20
+
+
+class Network:
+    """A private copy of a trained module, in evaluation mode, that returns logits.
+
+    Methods receive one; users need not make it.
+
+    Parameters
+    ----------
+    module : torch.nn.Module
+        The source network. It is never changed.
+    window_shape : tuple of int
+        Shape of one row of ``X``.
+    device : str or torch.device, optional
+        Where the copy runs. By default, where the module is.
+
+    Attributes
+    ----------
+    module : torch.nn.Module
+        The working copy.
+    n_classes : int
+        Number of outputs.
+    window_shape : tuple of int
+        Shape of a window as methods see it: (..., n_chans, n_times).
+    batch_size : int
+        A number of windows that is fast to forward at once.
+    device : torch.device
+        Where its tensors live.
+    dtype : torch.dtype
+        Their precision.
+    """
+
+    def __init__(
+        self,
+        module: nn.Module,
+        window_shape: tuple[int, ...],
+        device: str | torch.device | None = None,
+    ) -> None:
+        self.module = copy_module(module).eval()
+        tensors = chain(self.module.parameters(), self.module.buffers())
+        weight = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+        is_double = weight is not None and weight.dtype == torch.float64
+        self.dtype = torch.float64 if is_double else torch.float32
+        if device is None:
+            device = torch.get_default_device() if weight is None else weight.device
+        self.device = torch.device(device)
+        self.module.to(self.device)
+        if weight is not None and weight.dtype != self.dtype:
+            self.module.float()  # half precision cannot hold small steps
+        self.window_shape = canonical(window_shape)
+        self._normalise: Normaliser | None = None
+
+        self._layers = {
+            layer: BatchNorm(name, layer, _source_moments(layer))  # type: ignore[arg-type]
+            for name, layer in self.module.named_modules()
+            if is_plain_batch_norm(layer)
+        }
+        self._take_over_norms()
+        lazy = [tensor for tensor in self.module.parameters() if nn.parameter.is_lazy(tensor)]
+        self._inspect(window_shape)
+        if not all(map(nn.parameter.is_lazy, lazy)):
+            raise ValueError(
+                "The network has lazy parameters that were never initialised, so it is not "
+                "trained. Train it or load its weights first."
+            )
+        for parameter in self.module.parameters():
+            parameter.requires_grad = False
+
+    def __call__(
+        self, x: Tensor, normalise: Normaliser | None = None, *, together: bool = False
+    ) -> Tensor:
+        """Compute logits.
+
+        Parameters
+        ----------
+        x : Tensor, shape (n, ..., n_chans, n_times)
+            Windows.
+        normalise : callable, optional
+            Stands in for every BatchNorm layer. By default the source statistics are used.
+        together : bool, default=False
+            Use one pass even if the network lets the windows of a batch affect each other.
+
+        Returns
+        -------
+        Tensor, shape (n, n_classes)
+            Logits, averaged over crops.
+        """
+        self._normalise = normalise
+        x = x.reshape(len(x), *self._input_shape)
+        if self._writes_input:
+            x = x.clone()
+        try:
+            if self.mixes_windows and not together:
+                return torch.cat([self._forward(row) for row in x.split(1)])
+            return self._forward(x)
+        finally:
+            self._normalise = None
+
+    def norm_parameters(self) -> list[nn.Parameter]:
+        """List the scales and shifts of the normalisation layers, in the order that they run."""
+        layers = filter(is_norm, self.called)
+        return list(dict.fromkeys(p for layer in layers for p in layer.parameters(recurse=False)))
+
+    def noise(self) -> Tensor:
+        """Make the three seeded windows that the network is probed with."""
+        like = torch.empty(0, dtype=self.dtype, device=self.device)
+        return probe_windows(self.window_shape, like)
+
+    def frozen_copy(self, moments: Mapping[str, Moments] | None = None) -> nn.Module:
+        """Copy the module as it is now, with BatchNorm statistics given by layer name."""
+        for layer in self._layers:
+            del layer.forward
+        try:
+            frozen = copy_module(self.module)
+        finally:
+            self._take_over_norms()
+        for parameter in frozen.parameters():
+            # Trained parameters are views of one vector, and would be saved with all of it.
+            parameter.data = parameter.data.clone()
+            parameter.requires_grad = False
+        for name, (mean, variance) in (moments or {}).items():
+            copied: Any = frozen.get_submodule(name)
+            copied.running_mean, copied.running_var = mean.clone(), variance.clone()
+        return frozen.eval()
+
+    def _forward(self, x: Tensor) -> Tensor:
+        if not self._is_random:
+            return as_logits(first_output(self.module(x)), self._output_kind)
+        with own_random_state(self.device):
+            return as_logits(first_output(self.module(x)), self._output_kind)
+
+    def _take_over_norms(self) -> None:
+        # The layer's own mode is then ignored, which some models switch by themselves.
+        for module, layer in self._layers.items():
+            module.forward = partial(self._norm_forward, layer)
+
+    def _norm_forward(self, layer: BatchNorm, x: Tensor) -> Tensor:
+        if self._normalise is None:
+            return layer.normalise(x, layer.source)
+        return self._normalise(layer, x)
+
+    def _inspect(self, given: tuple[int, ...]) -> None:
+        n_chans, n_times = self.window_shape[-2:]
+        if declared(self.module, "n_chans") not in (None, n_chans):
+            raise shape_error(self.module, given)
+        self._normalise = _while_probing
+        three, one = self._probe(given)
+        self._normalise = None
+        is_cropped = three.scores[0, 0].numel() > 1
+        if declared(self.module, "n_times") not in (None, n_times) and not is_cropped:
+            raise shape_error(self.module, given)
+
+        self.n_classes = three.scores.shape[1]
+        self._output_kind = output_kind(three.scores)
+        self._is_random = three.is_random
+        self.called = list(dict.fromkeys(three.called))
+        self.mixes_windows = three.is_random or not agree(three.scores[:1], one.scores, 1e-2)
+        self.batch_norms = [self._layers[module] for module in three.norm_inputs]
+        for layer in self.batch_norms:
+            together, alone = three.norm_inputs[layer.module], one.norm_inputs.get(layer.module)
+            if len(together) == 1 and alone and len(together[0]) == 3 * len(alone[0]):
+                first, second, midpoint = together[0].chunk(3)
+                layer.per_window = agree(first, alone[0])
+                layer.linear = agree((first + second) / 2, midpoint, 1e-4)
+        fitting = _BATCH_BYTES // (three.largest_activation * self.dtype.itemsize)
+        self.batch_size = 1 if self.mixes_windows else min(max(fitting, 8), 256)
+
+    def _probe(self, given: tuple[int, ...]) -> tuple[Probe, Probe]:
+        """Find the form of the windows that the module takes, and run it on three and on one."""
+        failures: list[Exception] = []
+        for shape in dict.fromkeys([self.window_shape, given]):
+            x = self.noise().reshape(3, *shape)
+            try:
+                three = run_probe(self.module, x)
+            except (RuntimeError, ValueError, AssertionError, IndexError) as error:
+                failures.append(error)
+                continue
+            scores = three.scores
+            if scores.ndim < 2 or len(scores) != 3 or scores.shape[1] < 2:
+                failures.append(
+                    ValueError(
+                        f"three windows gave scores of shape {tuple(scores.shape)}, not "
+                        "(3, n_classes) with two classes or more"
+                    )
+                )
+                continue
+            self._input_shape = shape
+            self._writes_input = three.writes_input
+            return three, run_probe(self.module, x[:1])
+        cause = f"The forward pass failed: {failures[0]}"
+        raise shape_error(self.module, given, cause) from failures[0]
+
+
+def _source_moments(layer: Any) -> Moments | None:
+    return None if layer.running_mean is None else (layer.running_mean, layer.running_var)
+
+
+def _while_probing(layer: BatchNorm, x: Tensor) -> Tensor:
+    """Normalise as usual, but let through a layer that only a block could normalise."""
+    needs_block = layer.source is None and x[0, 0].numel() == 1
+    return x if needs_block else layer.normalise(x, layer.source)

@@ -1,0 +1,128 @@
+"""A summary of the source data that is small enough to publish beside the weights."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from . import _storage
+from ._spectra import log_amplitude, log_spectra, power_spectra
+from ._storage import PathLike
+
+
+@dataclass(frozen=True, eq=False)
+class SourceProfile:
+    """Per-class summary statistics of the data that a network was trained on.
+
+    :meth:`TestTimeAdapter.fit` makes it. It holds no raw signal.
+
+    Attributes
+    ----------
+    classes : ndarray, shape (n_classes,)
+        The label of each output of the network.
+    class_counts : ndarray, shape (n_classes,)
+        Number of source windows in each class.
+    transition_counts : ndarray, shape (n_classes, n_classes)
+        How often the class of the row was followed by that of the column.
+    log_spectra : ndarray, shape (n_classes, n_chans, n_bins)
+        Mean log amplitude spectrum of each class.
+    log_amplitude : float
+        Mean log amplitude of a window.
+    offsets : ndarray, shape (n_chans,)
+        Mean of each channel.
+    window_shape : tuple of int
+        Shape of one window.
+    fingerprint : str
+        Digest of the network's weights.
+    """
+
+    classes: np.ndarray
+    class_counts: np.ndarray = field(repr=False)
+    transition_counts: np.ndarray = field(repr=False)
+    log_spectra: np.ndarray = field(repr=False)
+    log_amplitude: float = field(repr=False)
+    offsets: np.ndarray = field(repr=False)
+    window_shape: tuple[int, ...]
+    fingerprint: str = field(repr=False)
+
+    def save(self, path: PathLike) -> None:
+        """Write the profile atomically, with a format version and no pickle.
+
+        Parameters
+        ----------
+        path : path-like
+            The file to write.
+        """
+        _storage.write(path, "profile", {**asdict(self), "classes": self.classes.tolist()})
+
+    @classmethod
+    def load(cls, path: PathLike) -> "SourceProfile":
+        """Read a saved profile.
+
+        Parameters
+        ----------
+        path : path-like
+            A file written by :meth:`save`.
+
+        Returns
+        -------
+        SourceProfile
+            The profile.
+        """
+        content = _storage.read(path, "profile")
+        return cls(**{**content, "classes": np.array(content["classes"])})
+
+
+def profile_digest(profile: SourceProfile | None) -> str | None:
+    """Identify a profile, so that a stream is resumed with the one that it began with."""
+    if profile is None:
+        return None
+    content = profile.log_spectra.tobytes() + profile.transition_counts.tobytes()
+    return hashlib.sha256(content).hexdigest()
+
+
+def summarise(
+    recordings: Iterable[Iterable[tuple[Tensor, np.ndarray, np.ndarray]]],
+    classes: np.ndarray,
+    window_shape: tuple[int, ...],
+    fingerprint: str,
+) -> SourceProfile:
+    """Make a profile in one pass, from blocks of (windows, class weights, row numbers)."""
+    counts = np.zeros(len(classes))
+    transitions = np.zeros((len(classes), len(classes)))
+    spectra = weight = offsets = np.zeros(())
+    amplitude = 0.0
+    for blocks in recordings:
+        last_label, last_row = 0, -2
+        for x, membership, rows in blocks:
+            power = power_spectra(x)
+            spectrum = log_spectra(power)
+            spectra = spectra + np.tensordot(membership.T, np.nan_to_num(spectrum), 1)
+            weight = weight + np.tensordot(membership.T, np.isfinite(spectrum), 1)
+            offsets = offsets + x.transpose(1, -2).flatten(2).mean(2).sum(0).double().cpu().numpy()
+            amplitude += log_amplitude(power).sum()
+            counts += membership.sum(0)
+            labels = np.r_[last_label, membership.argmax(1)]
+            adjacent = np.diff(np.r_[last_row, rows]) == 1
+            np.add.at(transitions, (labels[:-1][adjacent], labels[1:][adjacent]), 1)
+            last_label, last_row = labels[-1], rows[-1]
+    if not counts.any():
+        raise ValueError(
+            "X has no usable window to summarise: each is flat, unscored, or holds NaN or inf."
+        )
+    # A class that the source lacks is taken to look like the average window.
+    overall = spectra.sum(0) / np.maximum(weight.sum(0), 1e-9)
+    spectra = np.where(weight > 0, spectra / np.maximum(weight, 1e-300), overall)
+    spectra[:, weight.sum(0) == 0] = np.nan
+    return SourceProfile(
+        classes=classes,
+        class_counts=counts,
+        transition_counts=transitions,
+        log_spectra=spectra.astype(np.float32),
+        log_amplitude=float(amplitude / counts.sum()),
+        offsets=offsets / counts.sum(),
+        window_shape=window_shape,
+        fingerprint=fingerprint,
+    )
