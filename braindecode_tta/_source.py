@@ -174,7 +174,7 @@ def make_profile(
     is_guess = is_guess and trained_on is None and not np.array_equal(classes, range(len(classes)))
     confusion = np.zeros((len(classes), len(classes)))
 
-    def blocks(positions: np.ndarray) -> Iterator[tuple[Tensor, np.ndarray, np.ndarray]]:
+    def blocks(positions: np.ndarray) -> Iterator[tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]]:
         part, size = windows.take(positions), network.batch_size
         for start in range(0, len(part), size):
             x = engine.as_tensor(part.read(start, start + size))
@@ -185,19 +185,18 @@ def make_profile(
             if not keep.any():
                 continue
             x, rows = x[torch.from_numpy(keep)], rows[keep]
-            if codes is None or is_guess:
-                membership = predicted = network(x).softmax(1).cpu().double().numpy()
+            membership = predicted = network(x).softmax(1).cpu().double().numpy()
             if codes is not None:
                 membership = np.eye(len(classes))[codes[positions[rows]]]
-                if is_guess:
-                    confusion[...] += membership.T @ predicted
-            yield x, membership, rows
+            confusion[...] += membership.T @ predicted
+            yield x, predicted, membership, rows
 
     with torch.inference_mode(False), torch.no_grad():
         profile = summarise(
             map(blocks, recordings), classes, network.window_shape, fingerprint(module)
         )
-    _check_order(classes, confusion)
+    if is_guess:
+        _check_order(classes, confusion)
     return profile
 
 

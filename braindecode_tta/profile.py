@@ -26,6 +26,8 @@ class SourceProfile:
         Number of source windows in each class.
     transition_counts : ndarray, shape (n_classes, n_classes)
         How often the class of the row was followed by that of the column.
+    mean_probabilities : ndarray, shape (n_classes,)
+        The network's mean output on the source data: the class prior that it has learnt.
     log_spectra : ndarray, shape (n_classes, n_chans, n_bins)
         Mean log amplitude spectrum of each class.
     log_amplitude : float
@@ -41,6 +43,7 @@ class SourceProfile:
     classes: np.ndarray
     class_counts: np.ndarray = field(repr=False)
     transition_counts: np.ndarray = field(repr=False)
+    mean_probabilities: np.ndarray = field(repr=False)
     log_spectra: np.ndarray = field(repr=False)
     log_amplitude: float = field(repr=False)
     offsets: np.ndarray = field(repr=False)
@@ -84,25 +87,26 @@ def profile_digest(profile: SourceProfile | None) -> str | None:
 
 
 def summarise(
-    recordings: Iterable[Iterable[tuple[Tensor, np.ndarray, np.ndarray]]],
+    recordings: Iterable[Iterable[tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]]],
     classes: np.ndarray,
     window_shape: tuple[int, ...],
     fingerprint: str,
 ) -> SourceProfile:
-    """Make a profile in one pass, from blocks of (windows, class weights, row numbers)."""
-    counts = np.zeros(len(classes))
+    """Make a profile in one pass, from blocks of (windows, outputs, class weights, rows)."""
+    counts, outputs = np.zeros(len(classes)), np.zeros(len(classes))
     transitions = np.zeros((len(classes), len(classes)))
     spectra = weight = offsets = np.zeros(())
     amplitude = 0.0
     for blocks in recordings:
         last_label, last_row = 0, -2
-        for x, membership, rows in blocks:
+        for x, probabilities, membership, rows in blocks:
             power = power_spectra(x)
             spectrum = log_spectra(power)
             spectra = spectra + np.tensordot(membership.T, np.nan_to_num(spectrum), 1)
             weight = weight + np.tensordot(membership.T, np.isfinite(spectrum), 1)
             offsets = offsets + x.transpose(1, -2).flatten(2).mean(2).sum(0).double().cpu().numpy()
             amplitude += log_amplitude(power).sum()
+            outputs += probabilities.sum(0)
             counts += membership.sum(0)
             labels = np.r_[last_label, membership.argmax(1)]
             adjacent = np.diff(np.r_[last_row, rows]) == 1
@@ -120,6 +124,7 @@ def summarise(
         classes=classes,
         class_counts=counts,
         transition_counts=transitions,
+        mean_probabilities=outputs / counts.sum(),
         log_spectra=spectra.astype(np.float32),
         log_amplitude=float(amplitude / counts.sum()),
         offsets=offsets / counts.sum(),

@@ -15,6 +15,8 @@ __all__ = ["HMM", "Median"]
 
 # Added to every transition, so that none is ever impossible.
 _FLOOR = 1e-6
+# No prior is taken as less than this share of a uniform one: dividing by it amplifies noise.
+_RAREST = 0.05
 
 
 class Smoother(Stateful):
@@ -63,8 +65,10 @@ class HMM(BaseEstimator):
 
     Notes
     -----
-    The network's probabilities serve as likelihoods, as if it had been trained on
-    balanced classes. A transition that was never seen is unlikely, not impossible.
+    The network's probabilities are divided by its class prior, which the transitions would
+    otherwise count a second time. The prior is the network's mean output in the profile or,
+    without one, the share of each class that the transitions imply. A transition that was
+    never seen is unlikely, not impossible.
     """
 
     def __init__(self, transitions: ArrayLike | None = None, stay: float | None = None) -> None:
@@ -93,7 +97,12 @@ class HMM(BaseEstimator):
                 "use smoothing=HMM(stay=0.9) or HMM(transitions=...) from "
                 "braindecode_tta.smoothing."
             )
-        return _HMMState(_normalised(_normalised(matrix) + _FLOOR))
+        matrix = _normalised(_normalised(matrix) + _FLOOR)
+        if profile is None:
+            prior = np.linalg.matrix_power(matrix, 2**24).mean(0)
+        else:
+            prior = profile.mean_probabilities
+        return _HMMState(matrix, _normalised(np.maximum(prior, _RAREST / n_classes)))
 
 
 def resolve_smoothing(smoothing: Any) -> Median | HMM | None:
@@ -130,21 +139,21 @@ class _MedianState(Smoother):
 
 
 class _HMMState(Smoother):
-    def __init__(self, transitions: np.ndarray) -> None:
-        self._transitions = transitions
-        self.expected = np.full(len(transitions), 1 / len(transitions))
+    def __init__(self, transitions: np.ndarray, prior: np.ndarray) -> None:
+        self._transitions, self._prior = transitions, prior
+        self.expected = prior
 
     def online(self, probabilities: np.ndarray) -> np.ndarray:
         beliefs = np.empty_like(probabilities)
-        for row, likelihood in enumerate(probabilities):
+        for row, likelihood in enumerate(probabilities / self._prior):
             beliefs[row] = _normalised(self.expected * likelihood)
             self.expected = beliefs[row] @ self._transitions
         return beliefs
 
     def offline(self, probabilities: np.ndarray) -> np.ndarray:
         beliefs = self.online(probabilities)
-        future = np.ones(len(self._transitions))
+        likelihoods, future = probabilities / self._prior, np.ones(len(self._prior))
         for row in range(len(beliefs) - 2, -1, -1):
-            future = _normalised(self._transitions @ (probabilities[row + 1] * future))
+            future = _normalised(self._transitions @ (likelihoods[row + 1] * future))
             beliefs[row] *= future
         return _normalised(beliefs)

@@ -7,14 +7,13 @@ from torch import Tensor
 
 from .._checks import Fraction, NonNegative
 from .base import Context, State, Trace
-from .parts.blocks import BlockMethod, BlockState, StatisticsChoice, make_statistics, require_work
-from .parts.learner import Learner
+from .parts.blocks import GradientMethod, GradientState, StatisticsChoice
 from .parts.losses import entropy
 from .parts.rails import EntropyGate, Snapshot
 from .parts.statistics import RunningStatistics
 
 
-class GatedTent(BlockMethod):
+class GatedTent(GradientMethod):
     """Tent with refreshed statistics, an entropy gate and a reset to a moving snapshot.
 
     Each block is predicted first. If the gate is open, the running statistics move towards
@@ -93,15 +92,10 @@ class GatedTent(BlockMethod):
         return _GatedState(context, self)
 
 
-class _GatedState(BlockState):
+class _GatedState(GradientState):
     def __init__(self, context: Context, method: GatedTent) -> None:
-        network = context.network
-        statistics = make_statistics(method.statistics, network, method.momentum)
-        parameters = network.norm_parameters() if method.lr else []
-        require_work(method, parameters, statistics)
-        super().__init__(context, method, statistics)
+        super().__init__(context, method, parameters=None if method.lr else [])
         self._resets = method.reset
-        self.learner = Learner(parameters, method.lr)
         bounds = (method.min_entropy, method.max_entropy) if method.gate else (0, 1)
         self.gate = EntropyGate(*bounds, method.entropy_momentum)
         self.snapshot = Snapshot(self._adapted(), method.snapshot_momentum, method.max_drift)

@@ -1,8 +1,22 @@
 """Fixed corrections of the input, as modules that go in front of an adapted network."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+
+
+class Corrected(nn.Module):
+    """A network with a fixed correction of its input."""
+
+    def __init__(self, correction: nn.Module, network: nn.Module) -> None:
+        super().__init__()
+        self.correction, self.network = correction, network
+
+    def forward(self, x: Tensor) -> Any:
+        """Correct windows, then run the network."""
+        return self.network(self.correction(x))
 
 
 class InputCorrection(nn.Module):

@@ -1,6 +1,8 @@
 """The private working copy of a network that a method adapts."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -12,6 +14,8 @@ from .copying import copy_module
 from .norms import BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
 from .probing import Probe, agree, own_random_state, probe_windows, run_probe
 from .shapes import as_logits, canonical, declared, first_output, output_kind, shape_error
+
+Reading = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
 
 # Batches whose largest activation is about this size stay in the processor's cache.
 _BATCH_BYTES = 4 * 2**20
@@ -65,7 +69,8 @@ class Network:
         if weight is not None and weight.dtype != self.dtype:
             self.module.float()  # half precision cannot hold small steps
         self.window_shape = canonical(window_shape)
-        self._normalise: Normaliser | None = None
+        self._current = _Current()
+        self._read: Reading | None = None
 
         self._layers = {
             layer: BatchNorm(name, layer, _source_moments(layer))  # type: ignore[arg-type]
@@ -102,7 +107,7 @@ class Network:
         Tensor, shape (n, n_classes)
             Logits, averaged over crops.
         """
-        self._normalise = normalise
+        self._current.normalise = normalise
         x = x.reshape(len(x), *self._input_shape)
         if self._writes_input:
             x = x.clone()
@@ -111,12 +116,23 @@ class Network:
                 return torch.cat([self._forward(row) for row in x.split(1)])
             return self._forward(x)
         finally:
-            self._normalise = None
+            self._current.normalise = None
 
-    def norm_parameters(self) -> list[nn.Parameter]:
-        """List the scales and shifts of the normalisation layers, in the order that they run."""
-        layers = filter(is_norm, self.called)
+    def all_parameters(self) -> list[nn.Parameter]:
+        """List the parameters that a gradient step could change."""
+        return [p for p in self.module.parameters() if p.dtype == self.dtype and p.numel()]
+
+    def norm_parameters(self, skip_last: float = 0.0) -> list[nn.Parameter]:
+        """List the scales and shifts of the normalisation layers, but for a last share of them."""
+        layers = list(filter(is_norm, self.called))
+        layers = layers[: len(layers) - int(skip_last * len(layers))]
         return list(dict.fromkeys(p for layer in layers for p in layer.parameters(recurse=False)))
+
+    def reading(self, read: Reading) -> "Network":
+        """Give a view of this copy whose output is ``read(compute_logits, x)``."""
+        view = copy.copy(self)
+        view._read = read
+        return view
 
     def noise(self) -> Tensor:
         """Make the three seeded windows that the network is probed with."""
@@ -141,28 +157,24 @@ class Network:
         return frozen.eval()
 
     def _forward(self, x: Tensor) -> Tensor:
-        if not self._is_random:
-            return as_logits(first_output(self.module(x)), self._output_kind)
-        with own_random_state(self.device):
-            return as_logits(first_output(self.module(x)), self._output_kind)
+        with own_random_state(self.device) if self._is_random else nullcontext():
+            return self._logits(x) if self._read is None else self._read(self._logits, x)
+
+    def _logits(self, x: Tensor) -> Tensor:
+        return as_logits(first_output(self.module(x)), self._output_kind)
 
     def _take_over_norms(self) -> None:
         # The layer's own mode is then ignored, which some models switch by themselves.
         for module, layer in self._layers.items():
-            module.forward = partial(self._norm_forward, layer)
-
-    def _norm_forward(self, layer: BatchNorm, x: Tensor) -> Tensor:
-        if self._normalise is None:
-            return layer.normalise(x, layer.source)
-        return self._normalise(layer, x)
+            module.forward = partial(self._current, layer)
 
     def _inspect(self, given: tuple[int, ...]) -> None:
         n_chans, n_times = self.window_shape[-2:]
         if declared(self.module, "n_chans") not in (None, n_chans):
             raise shape_error(self.module, given)
-        self._normalise = _while_probing
+        self._current.normalise = _while_probing
         three, one = self._probe(given)
-        self._normalise = None
+        self._current.normalise = None
         is_cropped = three.scores[0, 0].numel() > 1
         if declared(self.module, "n_times") not in (None, n_times) and not is_cropped:
             raise shape_error(self.module, given)
@@ -206,6 +218,17 @@ class Network:
             return three, run_probe(self.module, x[:1])
         cause = f"The forward pass failed: {failures[0]}"
         raise shape_error(self.module, given, cause) from failures[0]
+
+
+class _Current:
+    """Stands in for the BatchNorm layers, with the normaliser of the pass that is under way."""
+
+    normalise: Normaliser | None = None
+
+    def __call__(self, layer: BatchNorm, x: Tensor) -> Tensor:
+        if self.normalise is None:
+            return layer.normalise(x, layer.source)
+        return self.normalise(layer, x)
 
 
 def _source_moments(layer: Any) -> Moments | None:

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._checks import Count
+from ..._checks import Count, Fraction, NonNegative
 from ..._stateful import Ledger
 from ...network import Network
 from ..base import Context, Method, NothingToAdaptError, State, Trace
 from .guard import GuardedStatistics
+from .learner import Learner
 from .statistics import BatchStatistics, RunningStatistics, Statistics
 
 StatisticsChoice = Literal["source", "running", "batch", "auto"]
@@ -25,9 +26,9 @@ def make_statistics(choice: StatisticsChoice, network: Network, momentum: float)
     return kinds[choice](network)
 
 
-def require_work(method: Method, parameters: Sequence[Tensor], statistics: Statistics) -> None:
+def require_work(method: Method, parameters: Sequence[Tensor], *statistics: Statistics) -> None:
     """Refuse a network in which a method could change nothing."""
-    if not parameters and not statistics.adapts:
+    if not parameters and not any(item.adapts for item in statistics):
         raise NothingToAdaptError(
             f"{type(method).__name__} has nothing to adapt: the network has no normalisation "
             "layer with the statistics or parameters that these settings change. method='auto' "
@@ -102,3 +103,30 @@ class BlockState(State):
 
     def export(self) -> nn.Module:
         return self.statistics.export()
+
+
+class GradientMethod(BlockMethod):
+    """A block method with a learning rate."""
+
+    momentum: Fraction = 0.1
+    lr: NonNegative = 1e-3
+
+
+class GradientState(BlockState):
+    """A block state with a learner: by default Adam, on the normalisation layers."""
+
+    def __init__(
+        self,
+        context: Context,
+        method: GradientMethod,
+        *,
+        parameters: Sequence[nn.Parameter] | None = None,
+        statistics: Statistics | None = None,
+        rule: Literal["adam", "sgd"] = "adam",
+    ) -> None:
+        network = context.network
+        parameters = network.norm_parameters() if parameters is None else parameters
+        statistics = statistics or make_statistics(method.statistics, network, method.momentum)
+        require_work(method, parameters, statistics)
+        super().__init__(context, method, statistics)
+        self.learner = Learner(parameters, method.lr, rule)

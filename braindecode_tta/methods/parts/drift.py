@@ -16,7 +16,7 @@ _LEVEL_ALLOWANCE, _PATTERN_ALLOWANCE = 1.0, 0.55
 # The share of an allowance that full coverage removes. The rest is how people differ harmlessly.
 _EXPLAINED = 0.7
 # The shift of a deep layer that a mix of classes explains, in its spread between windows.
-_DEEP_ALLOWANCE = 0.7
+_DEEP_ALLOWANCE = 0.6
 # A cap on the variance of log amplitudes, so that a change of gain does not pass for spread.
 _LOG_SPREAD = 0.3
 
@@ -56,7 +56,7 @@ class Deviation:
     def deep_share(self, coverage: np.ndarray) -> np.ndarray:
         """Give the share to undo at a layer whose features follow the class; shape (n, 1)."""
         distance = _pooled(self.mean**2 / (self.variance_between + 0.01))
-        return beyond(distance * (coverage[:, None] / _DEEP_ALLOWANCE) ** 2)
+        return beyond(distance * (coverage[:, None] ** 2 / _DEEP_ALLOWANCE) ** 2)
 
     def last(self) -> "Deviation":
         """Keep the last row alone."""

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from ..._spectra import log_amplitude, power_spectra
 from ...network import Network
-from ...network.corrections import InputCorrection
-from ...network.norms import BatchNorm, StopForward, batch_moments
+from ...network.corrections import Corrected, InputCorrection
+from ...network.norms import BatchNorm, Moments, StopForward, batch_moments
 from ...profile import SourceProfile
 from ..base import Trace
 from .drift import Deviation, LayerDrift
@@ -38,6 +38,7 @@ class GuardedStatistics(Statistics):
     def __init__(self, network: Network, profile: SourceProfile | None = None) -> None:
         super().__init__(network)
         self._profile = profile
+        self._like = torch.empty(0, dtype=network.dtype, device=network.device)
         layers = [layer for layer in network.batch_norms if layer.per_window]
         self._drifts = {
             layer: LayerDrift(layer, layer.linear or layer is layers[0]) for layer in layers
@@ -70,8 +71,8 @@ class GuardedStatistics(Statistics):
             start = part.stop
         return logits[0] if len(logits) == 1 else torch.cat(logits)
 
-    def recall(self, x: Tensor) -> Tensor:
-        return self._network(self._corrected(x), self.held)
+    def in_force(self) -> tuple[Moments | None, ...]:
+        return tuple(map(self._moments_of, self._index))
 
     def explanation(self) -> Trace:
         """Give the trace of the windows last seen."""
@@ -88,7 +89,7 @@ class GuardedStatistics(Statistics):
             for x, ordinary in stretch():
                 self._match(x, power_spectra(x), self.recall(x), ordinary)
             self.spectrum.revise(inf)
-        report = _Report(self, 1)
+        report = _Report(self, 1, is_whole=True)
         for x, ordinary in stretch():
             average = self._averager(ordinary, 1.0)
             report.coverage = self.coverage.follow(power_spectra(x), ordinary, average)[-1:]
@@ -99,20 +100,21 @@ class GuardedStatistics(Statistics):
         return {name: values[0] for name, values in report.columns().items()}
 
     def export(self) -> nn.Module:
-        like = self._network.noise()
-        held = {layer.name: drift.held(like) for layer, drift in self._drifts.items()}
-        network = self._network.frozen_copy({name: pair for name, pair in held.items() if pair})
+        network, like = super().export(), self._like
         if self.spectrum is None and self.gain == 1:
             return network
         gain, offset, taps = like.new_tensor(self.gain), like.new_zeros(()), None
         if self.spectrum is not None:
             offset = like.new_tensor(self.spectrum.offset[:, None])
             taps = like.new_tensor(self.spectrum.taps()) if self.spectrum.log_gain.any() else None
-        return nn.Sequential(InputCorrection(gain, offset, taps), network).eval()
+        return Corrected(InputCorrection(gain, offset, taps), network)
 
     def held(self, layer: BatchNorm, x: Tensor) -> Tensor:
+        return layer.normalise(x, self._moments_of(layer))
+
+    def _moments_of(self, layer: BatchNorm) -> Moments | None:
         drift = self._drifts.get(layer)
-        return layer.normalise(x, layer.source if drift is None else drift.held(x))
+        return layer.source if drift is None else drift.held(self._like)
 
     def _begin(self, first: Tensor) -> None:
         """Start afresh at a window: the first one, or the first of a new device."""
@@ -153,7 +155,7 @@ class GuardedStatistics(Statistics):
         follows_size = spreads[1] - spreads[0] > log(5)
         return -amplitude - spreads[0] if follows_size else 0.0
 
-    def _corrected(self, x: Tensor) -> Tensor:
+    def corrected(self, x: Tensor) -> Tensor:
         x = x if self.gain == 1 else x * self.gain
         return x if self.spectrum is None else self.spectrum.apply(x)
 
@@ -178,7 +180,7 @@ class GuardedStatistics(Statistics):
                 return layer.normalise(z, layer.source)
             return drift.correct(z, report.decide(layer, drift.follow(z, n_windows, average)))
 
-        logits = self._network(self._corrected(x), normalise)
+        logits = self._network(self.corrected(x), normalise)
         self._columns.append(report.columns())
         if self.spectrum is not None:
             is_due = self.spectrum.room() == n_windows
@@ -206,14 +208,15 @@ class GuardedStatistics(Statistics):
         for x, ordinary in stretch():
             average = self._averager(ordinary, 1.0)
             with suppress(StopForward):
-                self._network(self._corrected(x), normalise)
+                self._network(self.corrected(x), normalise)
         return deviations[0].last()
 
 
 class _Report:
     """The decisions of one pass through the layers, and the account of them for the trace."""
 
-    def __init__(self, guard: GuardedStatistics, n_windows: int) -> None:
+    def __init__(self, guard: GuardedStatistics, n_windows: int, is_whole: bool = False) -> None:
+        self._is_whole, self._is_settled = is_whole, False
         self._drifts, self._n_chans = guard._drifts, guard._network.window_shape[-2]
         self.coverage = np.zeros(n_windows)
         self.ceiling = np.ones((n_windows, 1))
@@ -235,7 +238,9 @@ class _Report:
             part = deviation.front_part(self.coverage, self._n_chans)
         elif self.ceiling.any():
             # A device shows from the start of the network, and a class more with each layer.
-            self.ceiling = np.minimum(self.ceiling, deviation.deep_share(self.coverage))
+            if not self._is_settled:
+                share = deviation.deep_share(self.coverage)
+                self.ceiling, self._is_settled = np.minimum(self.ceiling, share), self._is_whole
             part = deviation.part(self.ceiling)
         else:
             return None

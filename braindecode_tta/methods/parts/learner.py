@@ -66,11 +66,11 @@ class Learner(Stateful):
         finally:
             self.restored()
 
-    def gradient(self, loss: Tensor) -> Tensor:
-        """Differentiate a loss with respect to the vector."""
+    def gradient(self, loss: Tensor, *, again: bool = False) -> Tensor:
+        """Differentiate a loss with respect to the vector; ``again`` keeps the graph."""
         if not loss.requires_grad:
             return torch.zeros_like(self.values)
-        parts = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
+        parts = torch.autograd.grad(loss, self._parameters, None, again, materialize_grads=True)
         return torch.cat([part.flatten() for part in parts])
 
     def step(self, loss: Tensor) -> bool:

@@ -32,7 +32,21 @@ class Statistics(Stateful):
 
     def recall(self, x: Tensor) -> Tensor:
         """Compute logits and change nothing."""
-        return self._network(x, self.held)
+        return self._network(self.corrected(x), self.held)
+
+    def recall_with(self, x: Tensor, moments: tuple[Moments | None, ...]) -> Tensor:
+        """Compute logits with other statistics, one pair per layer, and change nothing."""
+        return self._network(
+            self.corrected(x), lambda layer, z: layer.normalise(z, moments[self._index[layer]])
+        )
+
+    def corrected(self, x: Tensor) -> Tensor:
+        """Apply the correction of the input that is in force."""
+        return x
+
+    def in_force(self) -> tuple[Moments | None, ...]:
+        """Give each layer's mean and variance, as last used."""
+        return self.moments
 
     def rehearse(self, x: Tensor) -> Tensor:
         """Compute logits as a training pass over stored windows would."""
@@ -51,7 +65,7 @@ class Statistics(Stateful):
 
     def export(self) -> nn.Module:
         """Make a frozen copy of the network with the present statistics."""
-        held = zip(self._index, self.moments, strict=True)
+        held = zip(self._index, self.in_force(), strict=True)
         return self._network.frozen_copy({layer.name: pair for layer, pair in held if pair})
 
     def held(self, layer: BatchNorm, x: Tensor) -> Tensor:
@@ -99,14 +113,14 @@ class RunningStatistics(Statistics):
         return self._network(x, self._held_and_noted)
 
     def rehearse(self, x: Tensor) -> Tensor:
-        return self._network(x, self._training, together=True)
+        return self._network(x, self.in_training, together=True)
 
     def refresh(self) -> bool:
         # Measured only now, so that a block that is turned away costs nothing.
         for layer, inputs in self._seen.items():
             means, variances = map(torch.stack, zip(*map(batch_moments, inputs), strict=True))
             mean = means.mean(0)
-            self._move(layer, (mean, (variances + (means - mean).square()).mean(0)))
+            self.move(layer, (mean, (variances + (means - mean).square()).mean(0)))
         self._seen = {}
         return self.adapts
 
@@ -133,12 +147,14 @@ class RunningStatistics(Statistics):
         self._seen.setdefault(layer, []).append(x)
         return self.held(layer, x)
 
-    def _training(self, layer: BatchNorm, x: Tensor) -> Tensor:
+    def in_training(self, layer: BatchNorm, x: Tensor) -> Tensor:
+        """Normalise by the batch and move the running statistics, as torch does."""
         y, moments = layer.normalise_batch(x)
-        self._move(layer, moments)
+        self.move(layer, moments)
         return y
 
-    def _move(self, layer: BatchNorm, target: Moments) -> Moments:
+    def move(self, layer: BatchNorm, target: Moments) -> Moments:
+        """Move one layer towards a target, and give the result with the target's gradient."""
         old = self.moments[self._index[layer]] or target
         mean, variance = (a.lerp(b, self._momentum) for a, b in zip(old, target, strict=True))
         self.hold(layer, (mean.detach(), variance.detach()))

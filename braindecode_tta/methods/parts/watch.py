@@ -14,7 +14,7 @@ _OUTLIER = log(10)
 # A window adds at most 1.
 _BREAK, _BREAK_EVIDENCE = log(3), 8
 # Slow swings of the spectrum's shape, in log amplitude: within one state, and across several.
-_ONE_STATE, _SEVERAL_STATES = 0.10, 0.19
+_ONE_STATE, _SEVERAL_STATES = 0.11, 0.15
 # Scatter of that shape from window to window within one state.
 _SCATTER = 0.22
 # Neighbours that correlate less than this do not come in runs.
@@ -100,5 +100,7 @@ class Coverage(Stateful):
         slow = np.maximum(total - fast.sum(1) / n_bands, 0)
         interleaved = np.maximum(1 - slow / total / _NO_RUNS, 0)
         variety = np.sqrt(slow + interleaved * np.maximum(total - _SCATTER**2, 0))
+        # The longer a stream, the less variety it takes to rule out a single state.
+        variety *= (average.counts / HORIZON) ** 0.25
         trust = np.interp(variety, (_ONE_STATE, _SEVERAL_STATES), (0, 1))
         return trust * average.counts / (average.counts + _RUN)

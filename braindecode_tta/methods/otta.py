@@ -1,0 +1,92 @@
+"""Online test-time adaptation for motor imagery, after Wimpff et al."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import Count, Fraction, NonNegative
+from .base import Context, Method, State, Trace
+from .parts.aligned import AlignedState
+from .parts.alignment import covariances, riemannian_mean, whitener
+from .parts.blocks import StatisticsChoice
+from .parts.losses import entropy
+
+Weighting = Literal["exponential", "linear", "uniform"]
+
+
+class OTTA(Method):
+    """Align and normalise each window with a buffer of the latest ones, and minimise entropy.
+
+    It expects a network that was trained on aligned data: see
+    :class:`~braindecode_tta.preprocessing.Alignment`. The delay is 0.
+
+    Parameters
+    ----------
+    buffer_size : int, default=32
+        Windows in the buffer, and between two gradient steps.
+    alignment : {"riemann", "euclid", None}, default="riemann"
+        The mean of the buffer's covariances that whitens it.
+    weighting : {"exponential", "linear", "uniform"}, default="exponential"
+        How that mean favours recent windows.
+    statistics : {"batch", "source", "running", "auto"}, default="batch"
+        What BatchNorm layers normalise by; see :ref:`statistics`. The batch is the buffer.
+    momentum : float, default=0.1
+        Weight of a window in the running statistics.
+    lr : float, default=5e-4
+        Learning rate of Adam, on all weights.
+
+    Notes
+    -----
+    Covariances are centred and divided by the window length, so aligned channels have unit
+    variance. The authors' code does neither, which changes the scale alone.
+
+    References
+    ----------
+    Wimpff et al. (2024). Calibration-free online test-time adaptation for
+    electroencephalography motor imagery decoding.
+    """
+
+    buffer_size: Count = 32
+    alignment: Literal["riemann", "euclid", None] = "riemann"
+    weighting: Weighting = "exponential"
+    statistics: StatisticsChoice = "batch"
+    momentum: Fraction = 0.1
+    lr: NonNegative = 5e-4
+
+    def start(self, context: Context) -> State:
+        return _OTTAState(context, self)
+
+
+def buffer_weights(n_windows: int, weighting: Weighting) -> np.ndarray:
+    """Give weights that sum to 1, from the oldest window to the newest."""
+    ages = np.arange(n_windows)[::-1]
+    exponential = np.where(ages == n_windows - 1, 1, 0.1) * 0.9**ages
+    choices = {"exponential": exponential, "linear": n_windows - ages, "uniform": 1 + 0 * ages}
+    return choices[weighting] / choices[weighting].sum()
+
+
+class _OTTAState(AlignedState):
+    def __init__(self, context: Context, method: OTTA) -> None:
+        super().__init__(context, method, method.statistics, method.momentum, method.lr)
+        self._method = method
+
+    def step(self, x: Tensor) -> tuple[Tensor, Trace]:
+        method = self._method
+        windows = self.keep(x, method.buffer_size)
+        if method.alignment is not None:
+            self.whitening = whitener(self._reference(covariances(windows))).to(x)
+        windows = self.aligned(windows)
+        logits = self.statistics.see(windows if method.statistics == "batch" else windows[-1:])
+        updated = self.statistics.refresh() or method.alignment is not None
+        if self.count % method.buffer_size == 0:
+            with torch.enable_grad():
+                updated |= self.learner.step(entropy(self.statistics.recall(windows)).mean())
+        return logits[-1:], {"updated": updated}
+
+    def _reference(self, matrices: Tensor) -> Tensor:
+        weights = matrices.new_tensor(buffer_weights(len(matrices), self._method.weighting))
+        if self._method.alignment == "riemann":
+            return riemannian_mean(matrices, weights)
+        return (weights[:, None, None] * matrices).sum(0)

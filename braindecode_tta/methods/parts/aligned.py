@@ -1,0 +1,44 @@
+"""The frame of the methods that whiten a buffer of recent windows and train every weight."""
+
+import torch
+from torch import Tensor, nn
+
+from ...network.corrections import Corrected, SpatialMixing
+from ..base import Context, Method, State
+from .blocks import StatisticsChoice, make_statistics, require_work
+from .learner import Learner
+
+
+class AlignedState(State):
+    """Takes one window at a time, and keeps the latest ones with the whitening in force."""
+
+    def __init__(
+        self, context: Context, method: Method, choice: StatisticsChoice, momentum: float, lr: float
+    ) -> None:
+        super().__init__(context)
+        parameters = context.network.all_parameters()
+        self.statistics = make_statistics(choice, context.network, momentum)
+        require_work(method, parameters, self.statistics)
+        self.learner = Learner(parameters, lr)
+        self.buffer: tuple[Tensor, ...] = ()
+        self.whitening: Tensor | None = None
+        self.count = 0
+
+    def room(self) -> int:
+        return 1
+
+    def keep(self, x: Tensor, size: int) -> Tensor:
+        """Add a window to the buffer, and give the buffer's raw windows."""
+        self.buffer = (*self.buffer, x.clone())[-size:]
+        self.count += 1
+        return torch.cat(self.buffer)
+
+    def aligned(self, x: Tensor) -> Tensor:
+        """Whiten windows."""
+        return x if self.whitening is None else self.whitening @ x
+
+    def export(self) -> nn.Module:
+        frozen = self.statistics.export()
+        if self.whitening is None:
+            return frozen
+        return Corrected(SpatialMixing(self.whitening.clone()), frozen)

@@ -1,0 +1,257 @@
+"""Memory-bank prototypes, after Jang et al."""
+
+from math import inf
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from .._checks import Between, Count, Fraction, NonNegative
+from ..network.heads import Head
+from .base import Context, Method, State, Trace
+from .gated_tent import GatedTent
+from .parts.augment import permuted, with_noise
+from .parts.blocks import StatisticsChoice, make_statistics, require_work
+from .parts.learner import Learner
+from .parts.losses import energy, entropy
+from .parts.rails import EntropyGate, Snapshot
+
+Margin = Annotated[float, Between(-inf)]
+
+
+class Prototype(Method):
+    """Classify each window by class prototypes that follow a bank of recent windows.
+
+    Each window enters the bank, and one leaves. The normalisation layers take an AdamW step
+    on the bank's entropy and energy, the prototypes move towards the bank's features, and
+    the window is then predicted from its similarity to them. The delay is 0.
+
+    Parameters
+    ----------
+    statistics : {"auto", "source", "running", "batch"}, default="auto"
+        What BatchNorm layers normalise by; see :ref:`statistics`. The last three are the
+        choices of the paper's Table III.
+    momentum : float, default=0.01
+        Weight of a window in the running statistics.
+    lr : float, default=1e-4
+        Learning rate.
+    weight_decay : float, default=0.1
+        Decoupled weight decay.
+    step_every : int, default=8
+        Windows between two gradient steps.
+    entropy_weight, energy_weight : float, default=2 and 0.01
+        The weights of equation 7.
+    margin_in, margin_out : float, default=-15 and -7
+        The energy margins of equations 6 and 9.
+    bank_size : int, default=16
+        Windows in the bank.
+    evict : {"lowest", "highest"}, default="lowest"
+        Which removal score (equation 8) leaves the bank.
+    smoothing : float, default=0.9
+        The share of a prototype that equation 11 keeps.
+    anchor : float, default=0.9
+        If above zero, a class's mean features are scaled to the length of the head's row for
+        that class, and mixed with this share of it.
+    bias : bool, default=True
+        Whether the head's bias is added to the similarities.
+    rails : bool, default=True
+        Whether :class:`GatedTent`'s gate and reset guard the gradient steps.
+    bn_updates, memory, prototypes : bool, default=True
+        The ablations of Table II: the gradient steps; the bank (without it, the newest window
+        alone); the prototypes (without them, the network's own output).
+    head : str, optional
+        The name of the classification layer, where it is not found by itself.
+
+    Notes
+    -----
+    Where the paper is silent or inconsistent:
+
+    - Its algorithm evicts the highest score and its prose the lowest. The highest is nearly
+      always the newcomer, which freezes the bank. Ages start at 1.
+    - Equation 9 is kept as printed, and the prototype of a class with no member stays put.
+    - An augmented copy has noise of a tenth of the window's standard deviation, and five
+      shuffled segments. It is drawn once, when the window enters the bank.
+    - Energies come from the head's output, before any softmax in the network.
+
+    ``step_every``, ``anchor``, ``bias`` and ``rails`` are ours. As published, the prototypes
+    of the classes seen last outgrow the others, and win whatever the window.
+
+    The trace has ``energy``, ``gate`` and ``reset``.
+
+    References
+    ----------
+    Jang et al. (2025). Calibration-free EEG-based driver drowsiness detection with online
+    test-time adaptation. arXiv:2511.22030.
+    """
+
+    statistics: StatisticsChoice = "auto"
+    momentum: Fraction = 0.01
+    lr: NonNegative = 1e-4
+    weight_decay: NonNegative = 0.1
+    step_every: Count = 8
+    entropy_weight: NonNegative = 2.0
+    energy_weight: NonNegative = 0.01
+    margin_in: Margin = -15.0
+    margin_out: Margin = -7.0
+    bank_size: Count = 16
+    evict: Literal["lowest", "highest"] = "lowest"
+    smoothing: Fraction = 0.9
+    anchor: Fraction = 0.9
+    bias: bool = True
+    rails: bool = True
+    bn_updates: bool = True
+    memory: bool = True
+    prototypes: bool = True
+    head: str | None = None
+
+    @classmethod
+    def as_published(cls, **changes: Any) -> Self:
+        """Use the paper's settings.
+
+        Parameters
+        ----------
+        **changes
+            Parameters to set otherwise.
+
+        Returns
+        -------
+        Prototype
+            Source statistics and a step of 1e-3 at every window; no anchor, bias or rails.
+        """
+        published: dict[str, Any] = {"statistics": "source", "lr": 1e-3, "step_every": 1}
+        return cls(**{**published, "anchor": 0.0, "bias": False, "rails": False, **changes})
+
+    def start(self, context: Context) -> State:
+        return _PrototypeState(context, self)
+
+
+def total_loss(logits: Tensor, augmented: Tensor, method: Prototype) -> Tensor:
+    """Equations 4 to 7, from the logits of the bank and of its augmented copies."""
+    too_high = (energy(logits) - method.margin_in).relu().square().mean()
+    too_low = (method.margin_out - energy(augmented)).relu().square().mean()
+    bounded = too_high + too_low
+    return method.entropy_weight * entropy(logits).mean() + method.energy_weight * bounded
+
+
+def removal_scores(logits: Tensor, ages: Tensor) -> Tensor:
+    """Equation 8: negative energy, at a temperature that grows with time in the bank."""
+    return -energy(logits / ages[:, None] ** 2)
+
+
+def class_means(features: Tensor, logits: Tensor, margin: float) -> tuple[Tensor, Tensor]:
+    """Equations 9 and 10: each class's mean features, and whether it has any member."""
+    members = F.one_hot(logits.argmax(1), logits.shape[1]) * (energy(logits) > margin)[:, None]
+    counts = members.sum(0)[:, None]
+    return members.T.to(features) @ features / counts.clamp_min(1), counts > 0
+
+
+class _PrototypeState(State):
+    def __init__(self, context: Context, method: Prototype) -> None:
+        super().__init__(context)
+        network, self._method = context.network, method
+        self._capacity = method.bank_size if method.memory else 1
+        self._head = head = Head(network, method.head)
+        self._lengths = head.weight.norm(dim=1, keepdim=True)
+        self.statistics = make_statistics(method.statistics, head.reader, method.momentum)
+        parameters = network.norm_parameters() if method.bn_updates else []
+        if (method.bn_updates and not parameters) or not method.prototypes:
+            require_work(method, parameters, self.statistics)
+        self._learns = bool(parameters)
+        self.learner = Learner(parameters, method.lr, weight_decay=method.weight_decay)
+        rails = GatedTent()
+        self.gate = EntropyGate(rails.min_entropy, rails.max_entropy, rails.entropy_momentum)
+        self.snapshot = Snapshot(self.learner.values, rails.snapshot_momentum, rails.max_drift)
+        self.prototypes = head.weight
+        # Each item of the bank is a window above its augmented copy.
+        self.bank: tuple[Tensor, ...] = ()
+        self.features = head.weight[:0]
+        self.ages = head.bias[:0]
+        self.count = 0
+
+    def room(self) -> int:
+        if self._method.statistics in ("running", "batch"):
+            return 1  # they change with every window
+        return self._method.step_every - self.count % self._method.step_every
+
+    def step(self, x: Tensor) -> tuple[Tensor, Trace]:
+        method, head = self._method, self._head
+        outputs = self.statistics.see(x)
+        moved = self.statistics.refresh()
+        rows, trace = [], []
+        for window, output in zip(x.split(1), outputs.split(1), strict=True):
+            self._admit(window, head.split(output)[1])
+            self.count += 1
+            stepped = reset = False
+            if self._learns and self.count % method.step_every == 0:
+                stepped, reset = self._learn()
+            if stepped:
+                output = self._reread(window)
+            logits, features = head.split(output)
+            if method.prototypes:
+                self._move_prototypes()
+                logits = F.linear(features, self.prototypes, head.bias if method.bias else None)
+            rows.append(torch.cat([logits, head.logits(features)]))
+            trace.append((stepped or moved or method.prototypes, self.gate.is_open, reset))
+        predicted, source = torch.stack(rows, dim=1)
+        columns = dict(zip(("updated", "gate", "reset"), np.array(trace).T, strict=True))
+        return predicted, {**columns, "energy": energy(source).cpu().numpy()}
+
+    def export(self) -> nn.Module:
+        frozen, method = self.statistics.export(), self._method
+        bias = self._head.bias if method.bias else None
+        return self._head.replaced(frozen, self.prototypes, bias) if method.prototypes else frozen
+
+    def _augmented(self, x: Tensor) -> Tensor:
+        generator = self._context.generator
+        return permuted(with_noise(x, 0.1, generator), 5, generator)
+
+    def _read(self, x: Tensor) -> Tensor:
+        return self._head.split(self.statistics.recall(x))[1]
+
+    def _admit(self, window: Tensor, features: Tensor) -> None:
+        """Add a window, fill an empty bank with copies of it, and evict one from a full bank."""
+        if not self.bank and self._capacity > 1:
+            copies = self._augmented(window.expand(self._capacity - 1, *window.shape[1:]))
+            window, features = torch.cat([copies, window]), torch.cat([self._read(copies), features])
+        items = torch.stack([window, self._augmented(window)], dim=1) if self._learns else window
+        bank = (*self.bank, *items.clone().unbind())
+        features = torch.cat([self.features, features])
+        ages = torch.cat([self.ages + 1, self.ages.new_ones(len(window))])
+        if len(bank) > self._capacity:
+            scores = removal_scores(self._head.logits(features), ages)
+            worst = scores.argmin() if self._method.evict == "lowest" else scores.argmax()
+            out = int(worst) if self._method.memory else 0
+            bank = bank[:out] + bank[out + 1 :]
+            features, ages = (torch.cat([v[:out], v[out + 1 :]]) for v in (features, ages))
+        self.bank, self.features, self.ages = bank, features, ages
+
+    def _learn(self) -> tuple[bool, bool]:
+        """Take a step on the bank; tell whether one was taken, and whether it ended in a reset."""
+        method, head = self._method, self._head
+        if method.rails and not self.gate.admits(head.logits(self.features)):
+            return False, False
+        with torch.enable_grad():
+            logits = head.logits(self._read(torch.stack(self.bank, dim=1).flatten(0, 1)))
+            stepped = self.learner.step(total_loss(*logits.chunk(2), method))
+        reset = method.rails and self.snapshot.has_drifted(self.learner.values)
+        if reset:
+            self.learner.reset(self.snapshot.values)
+        return stepped, reset
+
+    def _reread(self, window: Tensor) -> Tensor:
+        """Renew the bank's features after a step, and give the newest window's output."""
+        windows = [item[:1] for item in self.bank]
+        was_evicted = bool(self.ages[-1] > 1)
+        output = self.statistics.recall(torch.cat([*windows, window] if was_evicted else windows))
+        self.features = self._head.split(output)[1][: len(windows)]
+        return output[-1:]
+
+    def _move_prototypes(self) -> None:
+        """Equation 11."""
+        method, head = self._method, self._head
+        means, present = class_means(self.features, head.logits(self.features), method.margin_out)
+        if method.anchor:
+            means = (F.normalize(means, dim=1) * self._lengths).lerp(head.weight, method.anchor)
+        self.prototypes = self.prototypes.lerp(means, (1 - method.smoothing) * present.to(means))
