@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ._checks import check_parameters
 from ._stateful import Ledger, Stateful
 from .inputs import Windows
 from .methods import Context, Method
@@ -38,7 +37,6 @@ class Recipe:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_parameters(self.method)
         if self.profile is not None and self.profile.fingerprint != fingerprint(self.module):
             raise ValueError(
                 "The profile was made for another network: the weights differ. Use the profile "
@@ -67,7 +65,7 @@ class _Queue(Stateful):
         self.waiting: Tensor | None = None
         self.positions = np.zeros(0, dtype=int)
         self.n_answered = 0
-        self.n_seen = self.n_out = self.n_bad = self.n_rolled_back = 0
+        self.n_seen = self.n_out = self.n_bad = self.n_rolled_back = self.n_updates = 0
         self.last = np.full(n_classes, 1 / n_classes)
 
 
@@ -97,6 +95,7 @@ class Engine:
         self._learners = self._ledger.find(Learner)
         self._initial = self._ledger.snapshot()
         self._delay = recipe.method.delay
+        self._block_size = getattr(recipe.method, "batch_size", self.network.batch_size)
         self._traces: list[tuple[np.ndarray, Trace]] | None = [] if tracing else None
 
     def push(self, windows: np.ndarray, *, final: bool = False) -> np.ndarray:
@@ -122,7 +121,14 @@ class Engine:
             smooth = self._smoother.offline if self._recipe.offline else self._smoother.online
             probabilities = smooth(probabilities)
         filled = self._filled(0, positions, probabilities)
-        return Outcome(filled, self._columns(positions), self.context.warnings, self.complaints())
+        complaints, queue = self.complaints(), self.queue
+        has_learnt = queue.n_updates or queue.n_rolled_back
+        if self._learners and not has_learnt and len(positions) >= self._block_size:
+            complaints.append(
+                f"{type(self._recipe.method).__name__} never updated its weights: its gate or "
+                "filters turned every block away. See adapter.trace(X), and loosen them."
+            )
+        return Outcome(filled, self._columns(positions), self.context.warnings, complaints)
 
     def complaints(self) -> list[str]:
         """Describe the windows and updates that had to be left out so far."""
@@ -145,9 +151,8 @@ class Engine:
 
     def read_size(self) -> int:
         """Choose how many windows to read at once: whole blocks, where the method has blocks."""
-        block = getattr(self._recipe.method, "batch_size", self.network.batch_size)
         fitting = min(_READ_WINDOWS, _READ_BYTES // (4 * int(np.prod(self.given_shape))))
-        return max(1, fitting // block) * block
+        return max(1, fitting // self._block_size) * self._block_size
 
     def as_tensor(self, windows: np.ndarray) -> Tensor:
         """Convert windows for the network, sharing their memory where torch can."""
@@ -255,6 +260,7 @@ class Engine:
             keep &= np.isfinite(probabilities[:, 0])
         rolled_back = rolled_back and commit and (has_output or bool(keep.any()))
         self.queue.n_rolled_back += rolled_back
+        self.queue.n_updates += int(np.count_nonzero(trace.get("updated", False)))
         if self._traces is not None:
             trace = {"updated": False, **trace, "rolled_back": np.arange(len(x)) == len(x) - 1}
             trace["rolled_back"] &= rolled_back

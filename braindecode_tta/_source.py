@@ -174,7 +174,9 @@ def make_profile(
     is_guess = is_guess and trained_on is None and not np.array_equal(classes, range(len(classes)))
     confusion = np.zeros((len(classes), len(classes)))
 
-    def blocks(positions: np.ndarray) -> Iterator[tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]]:
+    def blocks(
+        positions: np.ndarray,
+    ) -> Iterator[tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]]:
         part, size = windows.take(positions), network.batch_size
         for start in range(0, len(part), size):
             x = engine.as_tensor(part.read(start, start + size))

@@ -3,13 +3,12 @@
 import copy
 import os
 import warnings
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from joblib import Parallel, delayed, effective_n_jobs
-from joblib.parallel import get_active_backend
 from scipy.special import entr
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.frozen import FrozenEstimator
@@ -20,8 +19,9 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from . import _source
-from ._checks import check_choice
+from ._checks import check_choice, check_parameters
 from ._engine import Engine, Outcome, Recipe
+from ._parallel import in_parallel, is_serial
 from ._storage import PathLike
 from .inputs import Windows, as_windows, per_window, split_recordings
 from .methods import METHODS, Method
@@ -267,7 +267,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         self : TestTimeAdapter
             The adapter.
         """
-        for name, resolve in (("method", resolve_method), ("smoothing", resolve_smoothing)):
+        for name, resolve in (("method", _resolve_method), ("smoothing", resolve_smoothing)):
             if any(key.startswith(f"{name}__") for key in params):
                 # A clone, because one instance may serve several adapters.
                 params[name] = clone(resolve(params.get(name, getattr(self, name))))
@@ -322,7 +322,9 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
     def _settings(self) -> tuple[Method, Median | HMM | None]:
         _source.unwrapped(self.model)
         check_choice("mode", self.mode, ("online", "offline"))
-        return resolve_method(self.method), resolve_smoothing(self.smoothing)
+        method = _resolve_method(self.method)
+        check_parameters(method)
+        return method, resolve_smoothing(self.smoothing)
 
     def _seed(self) -> int:
         if self.random_state is None or isinstance(self.random_state, int | np.integer):
@@ -364,11 +366,11 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         recordings = split_recordings(windows, groups) or {0: np.arange(0)}
         parts = (windows.take(rows) for rows in recordings.values())
         with tqdm(total=len(windows), unit="window", disable=not self.verbose) as bar:
-            if len(recordings) == 1 or effective_n_jobs(self.n_jobs) == 1:
-                outcomes = [run_recording(recipe, part, tracing, bar.update) for part in parts]
+            if is_serial(len(recordings), self.n_jobs):
+                outcomes = [_run_recording(recipe, part, tracing, bar.update) for part in parts]
             else:
                 outcomes = []
-                tasks = (delayed(run_recording)(recipe, part, tracing) for part in parts)
+                tasks = [partial(_run_recording, recipe, part, tracing) for part in parts]
                 for outcome in in_parallel(tasks, self.n_jobs):
                     outcomes.append(outcome)
                     bar.update(len(outcome.probabilities))
@@ -385,7 +387,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         return probabilities, results
 
 
-def resolve_method(method: Any) -> Method:
+def _resolve_method(method: Any) -> Method:
     """Turn the adapter's ``method`` argument into an instance."""
     if isinstance(method, Method):
         return method
@@ -393,14 +395,8 @@ def resolve_method(method: Any) -> Method:
     return METHODS[method]()
 
 
-def run_recording(
+def _run_recording(
     recipe: Recipe, windows: Windows, tracing: bool = False, progress: Any = None
 ) -> Outcome:
     """Run one recording from the source model, in whichever process this is."""
     return Engine(recipe, windows.window_shape, tracing).run(windows, progress)
-
-
-def in_parallel(tasks: Any, n_jobs: int | None) -> Any:
-    """Run joblib tasks, yielding results in order, as they finish where the backend can."""
-    streams = get_active_backend()[0].supports_return_generator
-    return Parallel(n_jobs, return_as="generator" if streams else "list", max_nbytes=None)(tasks)

@@ -57,6 +57,16 @@ class Windows:
         """Number each row by the recording that its dataset took it from."""
         return _recording_ids(self._source)[self._rows]
 
+    def subjects(self) -> np.ndarray | None:
+        """Give each row's subject, if a braindecode dataset describes it."""
+        source, rows = self._source, self._rows
+        while isinstance(source, Subset):
+            source, rows = source.dataset, np.asarray(source.indices)[rows]
+        description = getattr(source, "description", None)
+        if not isinstance(description, pd.DataFrame) or "subject" not in description:
+            return None
+        return np.repeat(description["subject"].to_numpy(), list(map(len, source.datasets)))[rows]
+
     def labels(self) -> np.ndarray | None:
         """Give the labels that a dataset holds, if each row has a single one."""
         if not isinstance(self._source, Dataset):

@@ -27,13 +27,13 @@ class GatedTent(GradientMethod):
     statistics : {"running", "source", "batch", "auto"}, default="running"
         What BatchNorm layers normalise by; see :ref:`statistics`. ``"source"`` switches the
         refresh off.
-    momentum : float, default=0.02
+    momentum : float, default=0.01
         Weight of a block in the running statistics.
     lr : float, default=1e-4
         Learning rate. Zero gives the paper's BN-only baseline.
     gate : bool, default=True
         Whether the gate can shut.
-    min_entropy, max_entropy : float, default=0.1 and 0.9
+    min_entropy, max_entropy : float, default=0.02 and 0.9
         The gate is open while the average entropy lies between these fractions of ln K.
     entropy_momentum : float, default=0.5
         Weight of a block in that average.
@@ -41,7 +41,7 @@ class GatedTent(GradientMethod):
         Whether drift causes a reset.
     snapshot_momentum : float, default=0.05
         Weight of the adapted state in the snapshot, at each update.
-    max_drift : float, default=0.1
+    max_drift : float, default=0.03
         Root-mean-square distance from the snapshot that counts as drift.
 
     Notes
@@ -61,15 +61,15 @@ class GatedTent(GradientMethod):
     """
 
     statistics: StatisticsChoice = "running"
-    momentum: Fraction = 0.02
+    momentum: Fraction = 0.01
     lr: NonNegative = 1e-4
     gate: bool = True
-    min_entropy: Fraction = 0.1
+    min_entropy: Fraction = 0.02
     max_entropy: Fraction = 0.9
     entropy_momentum: Fraction = 0.5
     reset: bool = True
     snapshot_momentum: Fraction = 0.05
-    max_drift: NonNegative = 0.1
+    max_drift: NonNegative = 0.03
 
     @classmethod
     def as_published(cls, **changes: Any) -> Self:

@@ -214,7 +214,10 @@ class _PrototypeState(State):
         """Add a window, fill an empty bank with copies of it, and evict one from a full bank."""
         if not self.bank and self._capacity > 1:
             copies = self._augmented(window.expand(self._capacity - 1, *window.shape[1:]))
-            window, features = torch.cat([copies, window]), torch.cat([self._read(copies), features])
+            window, features = (
+                torch.cat([copies, window]),
+                torch.cat([self._read(copies), features]),
+            )
         items = torch.stack([window, self._augmented(window)], dim=1) if self._learns else window
         bank = (*self.bank, *items.clone().unbind())
         features = torch.cat([self.features, features])

@@ -74,7 +74,14 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, nn.Module) and parametrize.is_parametrized(obj):
             return _rebuild, (parametrize.type_before_parametrizations(obj), vars(obj))
+        if hasattr(obj, "cuda_dependent_attributes_") and not isinstance(obj, type):
+            # A skorch net would hand its module to the plain pickler.
+            return object.__new__, (type(obj),), vars(obj), None, None, _set_attributes
         return super().reducer_override(obj)
+
+
+def _set_attributes(obj: Any, attributes: dict[str, Any]) -> None:
+    vars(obj).update(attributes)
 
 
 def _rebuild(cls: type[nn.Module], attributes: dict[str, Any]) -> nn.Module:

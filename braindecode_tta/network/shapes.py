@@ -54,10 +54,14 @@ def first_output(output: Any) -> Tensor:
     return scores
 
 
+def are_distributions(scores: Tensor) -> Tensor:
+    """Flag the rows of (n, n_classes, ...) that are non-negative and sum to one."""
+    return (scores.amin(1) >= 0) & ((scores.sum(1) - 1).abs() < 1e-4)
+
+
 def output_kind(scores: Tensor) -> OutputKind:
     """Tell probabilities from logits. Log-probabilities serve as logits."""
-    is_distribution = (scores >= 0).all() and ((scores.sum(1) - 1).abs() < 1e-4).all()
-    return "probabilities" if is_distribution else "logits"
+    return "probabilities" if are_distributions(scores).all() else "logits"
 
 
 def as_logits(scores: Tensor, kind: OutputKind) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
 from itertools import chain
+from math import prod
 from typing import Any
 
 import torch
@@ -108,7 +109,7 @@ class Network:
             Logits, averaged over crops.
         """
         self._current.normalise = normalise
-        x = x.reshape(len(x), *self._input_shape)
+        x = self.as_input(x)
         if self._writes_input:
             x = x.clone()
         try:
@@ -117,6 +118,10 @@ class Network:
             return self._forward(x)
         finally:
             self._current.normalise = None
+
+    def as_input(self, x: Tensor) -> Tensor:
+        """Give windows the shape that the module itself takes."""
+        return x.reshape(len(x), *self._input_shape)
 
     def all_parameters(self) -> list[nn.Parameter]:
         """List the parameters that a gradient step could change."""
@@ -176,7 +181,8 @@ class Network:
         three, one = self._probe(given)
         self._current.normalise = None
         is_cropped = three.scores[0, 0].numel() > 1
-        if declared(self.module, "n_times") not in (None, n_times) and not is_cropped:
+        lengths = (None, n_times, prod(self.window_shape) // n_chans)  # a sequence may be joined
+        if declared(self.module, "n_times") not in lengths and not is_cropped:
             raise shape_error(self.module, given)
 
         self.n_classes = three.scores.shape[1]

@@ -16,7 +16,7 @@ _LEVEL_ALLOWANCE, _PATTERN_ALLOWANCE = 1.0, 0.55
 # The share of an allowance that full coverage removes. The rest is how people differ harmlessly.
 _EXPLAINED = 0.7
 # The shift of a deep layer that a mix of classes explains, in its spread between windows.
-_DEEP_ALLOWANCE = 0.6
+_DEEP_ALLOWANCE = 0.56
 # A cap on the variance of log amplitudes, so that a change of gain does not pass for spread.
 _LOG_SPREAD = 0.3
 
@@ -104,7 +104,9 @@ class LayerDrift(Stateful):
         values = np.concatenate([centre, log_scale, centre**2, log_scale**2], axis=1)
         means = average(values, self.means)
         self.means = means[-1]
-        centre, log_scale, centre_square, log_square = means.reshape(n_windows, 4, -1).swapaxes(0, 1)
+        centre, log_scale, centre_square, log_square = means.reshape(n_windows, 4, -1).swapaxes(
+            0, 1
+        )
         between = np.maximum(centre_square - centre**2, 0)
         # The source variance is a plain mean, which for log-normal amplitudes is this.
         within = np.exp(2 * (log_scale + np.minimum(log_square - log_scale**2, _LOG_SPREAD)))

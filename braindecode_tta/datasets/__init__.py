@@ -1,0 +1,20 @@
+"""Real recordings from files and public data sets, and simulated ones."""
+
+from ._annotations import to_annotations
+from ._drowsiness import load_drowsiness
+from ._hypnogram import read_hypnogram
+from ._night import read_night
+from ._simulate import make_sleep_recordings
+from ._sleep import load_shhs, load_sleep_edf
+from ._stages import STAGES
+
+__all__ = [
+    "STAGES",
+    "load_drowsiness",
+    "load_shhs",
+    "load_sleep_edf",
+    "make_sleep_recordings",
+    "read_hypnogram",
+    "read_night",
+    "to_annotations",
+]

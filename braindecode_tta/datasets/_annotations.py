@@ -1,0 +1,62 @@
+"""The way out: from predicted stages to MNE annotations."""
+
+from datetime import datetime
+from typing import Any
+
+import mne
+import numpy as np
+
+from ._hypnogram import check_epoch_length
+from ._stages import STAGES, UNSCORED, Vocabulary
+
+
+def to_annotations(
+    labels: Any,
+    night: Any = None,
+    *,
+    epoch_length: float = 30.0,
+    orig_time: datetime | None = None,
+) -> mne.Annotations:
+    """Turn stages into annotations, for MNE's browser, BIDS or :func:`read_hypnogram`.
+
+    Parameters
+    ----------
+    labels : array-like, shape (n,)
+        Stages as 0 (W) to 4 (REM), with -1 for unscored, or as their names.
+    night : braindecode dataset, optional
+        The one recording that they were predicted from, which supplies each epoch's onset and
+        length and the clock. Give it whenever epochs were left out, or they will shift.
+    epoch_length : float, default=30
+        Seconds in an epoch, without ``night``.
+    orig_time : datetime, optional
+        When the first epoch began, without ``night``.
+
+    Returns
+    -------
+    mne.Annotations
+        One per epoch.
+    """
+    check_epoch_length(epoch_length)
+    labels = np.asarray(labels)
+    if labels.ndim != 1:
+        raise ValueError(f"Expected labels of shape (n,), got {labels.shape}. Use predict.")
+    vocabulary = Vocabulary({-1: UNSCORED, **dict(enumerate(STAGES))})
+    stages = [vocabulary(str(label)) for label in labels]
+    if None in stages:
+        raise ValueError(
+            f"The label {labels[stages.index(None)]} is not a stage. Use 0 to 4 for "
+            f"{', '.join(STAGES)}, -1 for unscored, or those names."
+        )
+    if night is None:
+        return mne.Annotations(
+            epoch_length * np.arange(len(stages)), epoch_length, stages, orig_time
+        )
+    recordings = getattr(night, "datasets", [night])
+    if len(recordings) != 1 or len(night) != len(stages):
+        raise ValueError(
+            f"night must be one recording with a window per label; it has {len(recordings)} "
+            f"recordings and {len(night)} windows for {len(stages)} labels."
+        )
+    info = recordings[0].raw.info
+    starts, stops = recordings[0].crop_inds[:, 1:].T / info["sfreq"]
+    return mne.Annotations(starts, stops - starts, stages, info["meas_date"])

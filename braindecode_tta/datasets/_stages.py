@@ -1,0 +1,119 @@
+"""The names of the sleep stages, and the ways in which files spell them."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+#: The five AASM stages, in the order of their labels 0 to 4.
+STAGES = ("W", "N1", "N2", "N3", "REM")
+UNSCORED = "unscored"
+# The date given to a hypnogram that has clock times but no date that can be trusted.
+NO_DATE = datetime(1970, 1, 1, tzinfo=UTC)
+
+CONVENTIONS = (
+    "Pass codes=, for example {0: 'W', 1: 'N1', 2: 'N2', 3: 'N3', 4: 'REM'} (AASM order, as in "
+    "YASA), {0: 'W', 1: 'N1', 2: 'N2', 3: 'N3', 4: 'N3', 5: 'REM'} (Rechtschaffen and Kales, as "
+    "in NSRR) or {0: 'W', 1: 'REM', 2: 'N1', 3: 'N2', 4: 'N3', 5: 'N3'} (as in UCDDB)."
+)
+
+_SPELLINGS = {
+    "W": r"w|wk|wake|awake|waking|wakefulness|wakestate|wach|eveil|veille|vigilia|[ns]0",
+    "N1": r"(n|s|nrem|nonrem)1",
+    "N2": r"(n|s|nrem|nonrem)2",
+    "N3": r"(n|s|nrem|nonrem)(3|4|34)|sws",
+    "REM": r"r|rem|rapideyemovement",
+    UNSCORED: r"\?|u|uns|un(scored|known|staged|scorable|defined)|no(t?scored?|t?staged?)|m|mt|"
+    r"mvt|movement(time)?|art|art[ei]fact",
+}
+_PREFIX = re.compile(r"^(sdo:)?(nonrapideyemovement)?|sleep|stages?|stadium|stade")
+# Words that are stages in a list of epochs, but among events may be something else.
+_WEAK = re.compile(r"[rmu?]|art|art[ei]fact|movement|unknown|undefined")
+
+
+def simplified(text: str) -> str:
+    """Drop case, accents, spaces and separators."""
+    letters = unicodedata.normalize("NFKD", text).casefold()
+    return re.sub(r"[\s_\-/.()\"'\u0300-\u036f\u200b\ufeff]", "", letters)
+
+
+def as_number(text: str) -> float | None:
+    """Read a number, with a decimal point or comma; None if it is not one."""
+    text = text.strip().replace("\u2212", "-")
+    if re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", text):
+        return float(text.replace(",", "."))
+    return None
+
+
+def stage_of_word(text: str) -> str | None:
+    """Recognise a stage by its name. A bare number is not a name."""
+    word = simplified(text.partition("|")[0])
+    bare = _PREFIX.sub("", word)
+    if bare in ("1", "2", "3", "4") and "stag" not in word and "stad" not in word:
+        return None
+    if bare == "0" and bare != word:
+        return "W"
+    bare = f"n{bare}" if bare in ("1", "2", "3", "4") else bare
+    return next((name for name, form in _SPELLINGS.items() if re.fullmatch(form, bare)), None)
+
+
+def is_weak(text: str) -> bool:
+    """Tell whether a stage word could as well be a body position or another event."""
+    return bool(_WEAK.fullmatch(simplified(text)))
+
+
+class Vocabulary:
+    """Turns a file's values into stage names: by the given codes first, then by spelling."""
+
+    def __init__(self, codes: Mapping[Any, str] | None = None) -> None:
+        if codes is not None and not isinstance(codes, Mapping):
+            raise TypeError(f"codes must be a dict, got {codes!r}. {CONVENTIONS}")
+        self.words = [key for key in codes or {} if isinstance(key, str)]
+        self._codes: dict[float | str, str] = {}
+        self._known: dict[str, str | None] = {}
+        for value, name in (codes or {}).items():
+            stage = stage_of_word(name) if isinstance(name, str) else None
+            if stage is None:
+                raise ValueError(
+                    f"codes maps {value!r} to {name!r}, which is not a stage. Use "
+                    f"{', '.join(STAGES)} or {UNSCORED}."
+                )
+            self._codes[_key(str(value))] = stage
+
+    def __call__(self, text: str) -> str | None:
+        if text not in self._known:
+            self._known[text] = self._codes.get(_key(text)) or stage_of_word(text)
+        return self._known[text]
+
+    def defines(self, text: str) -> bool:
+        """Tell whether the codes name this value."""
+        return bool(self._codes) and _key(text) in self._codes
+
+    def add(self, legend: Mapping[Any, str]) -> None:
+        """Take codes that the file or its format defines. The caller's own come first."""
+        self._codes = {**{_key(str(key)): name for key, name in legend.items()}, **self._codes}
+        self._known.clear()
+
+
+def _key(text: str) -> float | str:
+    number = as_number(text)
+    return simplified(text) if number is None else number
+
+
+@dataclass
+class Scoring:
+    """What a reader found: stages in time, the events that are not stages, and the clock."""
+
+    stages: list[tuple[float, float, str]] = field(default_factory=list)
+    others: list[tuple[float, str]] = field(default_factory=list)
+    start: datetime | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def add(self, onset: float, duration: float, text: str, stage: str | None) -> None:
+        """File an event under stages or others."""
+        if stage is None or (stage == UNSCORED and is_weak(text) and duration % 10):
+            self.others.append((onset, text))
+        else:
+            self.stages.append((onset, duration, stage))

@@ -1,0 +1,32 @@
+"""Fair comparison of methods: shifts to put on the signal, metrics, and one call for it all."""
+
+from ._compare import compare
+from ._metrics import compute_metrics, summarize
+from ._shifts import (
+    AdversarialNoise,
+    DroppedChannel,
+    Gain,
+    GaussianNoise,
+    LowPass,
+    MainsHum,
+    Polarity,
+    Shift,
+    ShotNoise,
+    Shuffle,
+)
+
+__all__ = [
+    "AdversarialNoise",
+    "DroppedChannel",
+    "Gain",
+    "GaussianNoise",
+    "LowPass",
+    "MainsHum",
+    "Polarity",
+    "Shift",
+    "ShotNoise",
+    "Shuffle",
+    "compare",
+    "compute_metrics",
+    "summarize",
+]

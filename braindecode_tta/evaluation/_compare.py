@@ -1,0 +1,326 @@
+"""Run many methods over many recordings and shifts."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from inspect import Parameter, signature
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.model_selection import GroupKFold
+from skorch import NeuralNet
+from tqdm.auto import tqdm
+
+from .. import _source
+from .._engine import Engine, Recipe
+from .._parallel import in_parallel
+from .._storage import PathLike
+from ..adapter import TestTimeAdapter
+from ..inputs import Windows, as_windows, per_window, split_recordings
+from ..methods import METHODS, Frozen, Method
+from ..profile import SourceProfile
+from ._cache import cached
+from ._metrics import METRICS, compute_metrics, output_numbers
+from ._shifts import AdversarialNoise
+
+
+def compare(
+    model: Any,
+    X: Any,
+    y: Any,
+    groups: Any,
+    methods: Any,
+    *,
+    shifts: Any = None,
+    cv: Any = None,
+    n_jobs: int | None = None,
+    subjects: Any = None,
+    profile: SourceProfile | PathLike | None = None,
+    cache: PathLike | None = None,
+    random_state: int = 0,
+    verbose: bool = True,
+) -> pd.DataFrame:
+    """Score methods on the same recordings, against the frozen network.
+
+    Parameters
+    ----------
+    model : torch.nn.Module, skorch net, EEGClassifier or FrozenEstimator
+        A trained network or, with ``cv``, an estimator to train.
+    X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
+        Windows, in time order within each recording.
+    y : array-like of shape (n,), or None
+        Labels; None takes those of the dataset. Windows labelled -1 stay in the stream and
+        are left out of the metrics.
+    groups : array-like of shape (n,), or None
+        Recording ids; None takes those of the dataset.
+    methods : list or dict
+        Names or instances of methods. A dict gives them the names to report, and its values
+        may also be dicts of :class:`~braindecode_tta.TestTimeAdapter` arguments, such as
+        ``{"smoothed": {"method": "auto", "smoothing": "hmm"}}``. ``frozen`` is always added.
+    shifts : list or dict, optional
+        Shifts to put on each recording; a dict names them. Each is a :class:`Shift`, a
+        :class:`Shuffle`, a function of ``X``, a function of ``X`` and ``y`` that returns both,
+        or None for the signal as recorded, which is the default.
+    cv : int or splitter, optional
+        Folds over subjects. The network is trained and profiled once per fold, on the signal
+        as recorded, and serves every method.
+    n_jobs : int, optional
+        Number of recordings to run at once, through joblib.
+    subjects : array-like, shape (n,), optional
+        The subject of each window. By default the ``subject`` in a braindecode dataset's
+        description; failing that, **each recording is taken for another subject**.
+    profile : SourceProfile or path-like, optional
+        The trained network's source profile.
+    cache : path-like, optional
+        A folder in which each result is kept, so that an interrupted run goes on where it
+        stopped. It holds pickles: use only a folder of your own.
+    random_state : int, default=0
+        Seeds training and the methods.
+    verbose : bool, default=True
+        Show a progress bar.
+
+    Returns
+    -------
+    DataFrame
+        A row per ``recording``, ``method`` and ``shift``, with ``subject``, ``fold``, the
+        metrics of :func:`compute_metrics`, ``ms_per_window``, ``n_updates``, and ``error``,
+        which is missing unless the method failed there.
+    """
+    windows = as_windows(X)
+    recordings = split_recordings(windows, groups)
+    labels = windows.labels() if y is None else per_window("y", y, len(windows))
+    if labels is None or not _source.scored(labels).any():
+        raise ValueError("compare needs scored windows: pass y, or a dataset that holds labels.")
+    people = _subjects(windows, recordings, subjects)
+    base = TestTimeAdapter(model, profile=profile, random_state=random_state)
+    setups, shifts = _setups(methods, base), _named_shifts(shifts)
+    folder = None if cache is None else Path(cache).expanduser()
+    if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
+
+    folds = _folds(cv, model, labels, people, recordings)
+    rows: list[dict[str, Any]] = []
+    n_tasks = sum(len(names) for _, names in folds) * len(shifts)
+    with tqdm(total=n_tasks, unit="recording", disable=not verbose) as bar:
+        for fold, (train, names) in enumerate(folds):
+            source = (
+                base
+                if train is None
+                else _trained(base, windows, labels, recordings, train, folder)
+            )
+            recipes = {name: _recipe(source, setup) for name, setup in setups.items()}
+            n_classes = Engine(recipes["frozen"], windows.window_shape).network.n_classes
+            classes = source._classes(n_classes)
+            codes = output_numbers(labels, classes)
+            tasks = [
+                _Task(
+                    {
+                        "recording": name,
+                        "subject": people[recordings[name][0]],
+                        "fold": fold,
+                        "shift": label,
+                    },
+                    windows.take(recordings[name]),
+                    codes[recordings[name]],
+                    classes,
+                    shift,
+                    recipes,
+                    folder,
+                )
+                for name in names
+                for label, shift in shifts.items()
+            ]
+            for finished in in_parallel([task.run for task in tasks], n_jobs):
+                rows += finished
+                bar.update()
+    return _table(rows)
+
+
+@dataclass
+class _Task:
+    """One recording under one shift, for every method."""
+
+    keys: dict[str, Any]
+    windows: Windows
+    codes: np.ndarray
+    classes: np.ndarray
+    shift: Any
+    recipes: dict[str, Recipe]
+    folder: Path | None
+
+    def run(self) -> list[dict[str, Any]]:
+        windows, codes = self._shifted()
+        # The data are digested after the shift, so that no change to a function can go unseen.
+        digest = self.folder and [joblib.hash(np.array(block)) for block in windows.blocks(256)]
+        rows = []
+        for name, recipe in self.recipes.items():
+            row = {**self.keys, "method": name}
+            try:
+                result = cached(
+                    self.folder,
+                    lambda recipe=recipe: (vars(recipe), digest),  # type: ignore[misc]
+                    lambda recipe=recipe: _timed(recipe, windows),  # type: ignore[misc]
+                )
+            except Exception as error:  # reported in the table and in a warning
+                rows.append({**row, "error": f"{type(error).__name__}: {error}"})
+                continue
+            scores = compute_metrics(codes, result["probabilities"])
+            for column, label in enumerate(self.classes):
+                row[f"f1_{label}"] = scores[f"f1_{column}"]
+            row |= {metric: scores[metric] for metric in METRICS}
+            rows.append({**row, **{k: v for k, v in result.items() if k != "probabilities"}})
+        return rows
+
+    def _shifted(self) -> tuple[Windows, np.ndarray]:
+        if self.shift is None:
+            return self.windows, self.codes
+        X, codes = np.array(self.windows.read(0, len(self.windows))), self.codes.copy()
+        parameters = signature(self.shift).parameters.values()
+        if isinstance(self.shift, AdversarialNoise):
+            X = self.shift(X, codes, self.recipes["frozen"].module)
+        elif sum(parameter.default is Parameter.empty for parameter in parameters) == 2:
+            X, codes = self.shift(X, codes)
+        else:
+            X = self.shift(X)
+        return as_windows(X), per_window("y after the shift", codes, len(X))
+
+
+def _timed(recipe: Recipe, windows: Windows) -> dict[str, Any]:
+    start = perf_counter()
+    engine = Engine(recipe, windows.window_shape)
+    outcome = engine.run(windows)
+    notes = outcome.warnings + outcome.complaints
+    is_idle = not engine.queue.n_updates and not isinstance(recipe.method, Frozen)
+    if is_idle and not notes:
+        notes = ["It never updated, so it predicted as the frozen network does."]
+    return {
+        "probabilities": outcome.probabilities,
+        "ms_per_window": 1e3 * (perf_counter() - start) / len(windows),
+        "n_updates": engine.queue.n_updates,
+        "notes": notes,
+    }
+
+
+def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    """Put the rows together, and say once for each method what went wrong where."""
+    reports: dict[tuple[str, str], list[Any]] = {}
+    for row in rows:
+        failure = [f"It failed with {row['error']}"] if "error" in row else []
+        for note in row.pop("notes", failure):
+            reports.setdefault((row["method"], note), []).append(row["recording"])
+    for (method, note), names in reports.items():
+        names = list(dict.fromkeys(names))
+        warnings.warn(f"{method!r} on {len(names)} recordings, {names[:5]}: {note}", stacklevel=3)
+    table = pd.DataFrame(rows)
+    per_class = [column for column in table if column.startswith("f1_")]
+    keys = ["recording", "method", "shift", "subject", "fold"]
+    return table.reindex(
+        columns=[*keys, *METRICS, *per_class, "ms_per_window", "n_updates", "error"]
+    )
+
+
+def _setups(methods: Any, base: TestTimeAdapter) -> dict[str, dict[str, Any]]:
+    """Give the adapter's arguments under each name, checked before any work starts."""
+    methods = [methods] if isinstance(methods, str | Method) else methods
+    if not isinstance(methods, Mapping):
+        methods = _by_name(methods, _method_name, "methods")
+    if _method_name(methods.get("frozen", "frozen")) != "frozen":
+        raise ValueError("The name 'frozen' is kept for the reference. Choose another.")
+    setups = {}
+    for name, setup in {"frozen": "frozen", **methods}.items():
+        setups[name] = dict(setup) if isinstance(setup, Mapping) else {"method": setup}
+        copy.copy(base).set_params(**setups[name])._settings()
+    return setups
+
+
+def _method_name(method: Any) -> str:
+    names = [name for name, cls in METHODS.items() if repr(method) == f"{cls.__name__}()"]
+    return names[0] if names else " ".join(str(method).split())
+
+
+def _named_shifts(shifts: Any) -> dict[str, Any]:
+    shifts = [shifts] if shifts is None or callable(shifts) else shifts
+    if not isinstance(shifts, Mapping):
+        shifts = _by_name(shifts, _shift_name, "shifts")
+    if not shifts or not all(shift is None or callable(shift) for shift in shifts.values()):
+        raise TypeError(f"shifts must hold Shift objects, functions or None, got {shifts!r}.")
+    return dict(shifts)
+
+
+def _shift_name(shift: Any) -> str:
+    return "none" if shift is None else getattr(shift, "__name__", repr(shift))
+
+
+def _by_name(items: Any, name_of: Callable[[Any], str], what: str) -> dict[str, Any]:
+    items = list(items)
+    named = {name_of(item): item for item in items}
+    if len(named) < len(items):
+        raise ValueError(f"Two {what} have the same name. Pass a dict that names each one.")
+    return named
+
+
+def _subjects(windows: Windows, recordings: dict[Any, np.ndarray], subjects: Any) -> np.ndarray:
+    given = (
+        windows.subjects() if subjects is None else per_window("subjects", subjects, len(windows))
+    )
+    people = np.empty(len(windows), dtype=object)
+    for name, rows in recordings.items():
+        owners = [name] if given is None else pd.unique(given[rows]).tolist()
+        if len(owners) > 1:
+            raise ValueError(f"Recording {name!r} has the subjects {owners}. Check groups.")
+        people[rows] = owners[0]
+    return people
+
+
+def _folds(
+    cv: Any, model: Any, y: np.ndarray, people: np.ndarray, recordings: dict[Any, np.ndarray]
+) -> list[tuple[np.ndarray | None, list[Any]]]:
+    """Give each fold's training rows and test recordings, with no subject on both sides."""
+    if cv is None:
+        return [(None, list(recordings))]
+    if not isinstance(model, NeuralNet):
+        raise TypeError("cv trains the network, so model must be an EEGClassifier or a skorch net.")
+    splitter = GroupKFold(cv) if isinstance(cv, int | np.integer) else cv
+    codes = pd.factorize(people)[0]
+    splits: Iterator[Any] = splitter.split(codes, y, codes) if hasattr(splitter, "split") else cv
+    folds: list[tuple[np.ndarray | None, list[Any]]] = []
+    for train, test in splits:
+        if shared := set(people[train]) & set(people[test]):
+            raise ValueError(
+                f"cv puts the subjects {sorted(shared)[:5]} on both sides. Use a number of folds, "
+                "or a splitter by group such as GroupKFold."
+            )
+        tested = set(test.tolist())
+        folds.append((np.sort(train), [n for n, rows in recordings.items() if rows[0] in tested]))
+    names = [name for _, tested_names in folds for name in tested_names]
+    if len(set(names)) < len(names):
+        raise ValueError("cv tests a recording more than once. Use folds that do not overlap.")
+    return folds
+
+
+def _trained(
+    base: TestTimeAdapter,
+    windows: Windows,
+    y: np.ndarray,
+    recordings: dict[Any, np.ndarray],
+    rows: np.ndarray,
+    folder: Path | None,
+) -> TestTimeAdapter:
+    ids = np.empty(len(windows), dtype=int)
+    for number, positions in enumerate(recordings.values()):
+        ids[positions] = number
+    data = windows.take(rows).read(0, len(rows)), y[rows], ids[rows]
+    return cached(folder, lambda: (base, data), lambda: clone(base).fit(*data))
+
+
+def _recipe(source: TestTimeAdapter, setup: dict[str, Any]) -> Recipe:
+    adapter = copy.copy(source).set_params(**setup)
+    recipe = adapter._recipe()
+    # A fold has a profile of its own, which a set-up may turn down.
+    return replace(recipe, profile=None) if setup.get("profile", True) is None else recipe

@@ -1,0 +1,159 @@
+"""The metrics of one recording, and the summary of many."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from sklearn import metrics
+
+from .._checks import check_choice
+from .._source import UNSCORED, scored
+from ..inputs import per_window
+
+METRICS = (
+    "accuracy",
+    "balanced_accuracy",
+    "macro_f1",
+    "weighted_f1",
+    "kappa",
+    "mcc",
+    "ece",
+    "auroc",
+)
+_LOWER_IS_BETTER = ("ece", "ms_per_window")
+
+
+def output_numbers(y: Any, classes: np.ndarray) -> np.ndarray:
+    """Give the column of each label, and -1 where it is unscored; refuse an unknown one."""
+    y, index = np.asarray(y), {label: column for column, label in enumerate(classes.tolist())}
+    if unknown := set(y[scored(y)].tolist()) - set(index):
+        raise ValueError(
+            f"y has the labels {sorted(unknown, key=str)[:12]}, which the network does not know: "
+            f"its classes are {classes.tolist()}. Mark unscored windows with -1."
+        )
+    return np.array([index.get(label, UNSCORED) for label in y.tolist()], dtype=int)
+
+
+def calibration_bins(codes: np.ndarray, probabilities: np.ndarray, n_bins: int) -> pd.DataFrame:
+    """Give the ``confidence``, ``accuracy`` and ``share`` of each equal-width bin in use."""
+    confidence = probabilities.max(1)
+    windows = pd.DataFrame({"confidence": confidence, "accuracy": probabilities.argmax(1) == codes})
+    bins = windows.groupby(np.ceil(confidence * n_bins).clip(1, n_bins))
+    return bins.mean().assign(share=bins.size() / len(windows))
+
+
+def compute_metrics(y: Any, probabilities: Any, classes: Any = None) -> dict[str, float]:
+    """Score one recording.
+
+    Unscored windows are left out. **A class that is absent from y is left out of every mean
+    over classes**, and its own F1 is NaN; predicting it still counts against the true class.
+    A metric that needs two classes is NaN where ``y`` has one.
+
+    Parameters
+    ----------
+    y : array-like, shape (n,)
+        True labels, with -1 for unscored.
+    probabilities : array-like, shape (n, n_classes)
+        Predicted probabilities.
+    classes : array-like, shape (n_classes,), optional
+        The label of each column. By default 0, 1 and so on.
+
+    Returns
+    -------
+    dict
+        As fractions: ``accuracy``, ``balanced_accuracy``, ``macro_f1``, ``weighted_f1``,
+        ``kappa``, ``mcc``, ``ece`` (15 bins), ``auroc`` (mean of one against the rest) and
+        ``f1_<label>``.
+    """
+    probabilities = np.asarray(probabilities, dtype=float)
+    classes = np.arange(probabilities.shape[-1]) if classes is None else np.asarray(classes)
+    if probabilities.shape[1:] != classes.shape:
+        raise ValueError(
+            f"Expected probabilities of shape (n, {len(classes)}), got {probabilities.shape}."
+        )
+    codes = output_numbers(per_window("y", y, len(probabilities)), classes)
+    codes, probabilities = codes[codes != UNSCORED], probabilities[codes != UNSCORED]
+    scores = dict.fromkeys([*METRICS, *(f"f1_{label}" for label in classes)], np.nan)
+    if not len(codes):
+        return scores
+    predicted, present = probabilities.argmax(1), np.unique(codes)
+    _, recall, f1, support = metrics.precision_recall_fscore_support(
+        codes, predicted, labels=present, zero_division=0
+    )
+    bins = calibration_bins(codes, probabilities, 15)
+    scores |= {f"f1_{label}": value for label, value in zip(classes[present], f1, strict=True)}
+    scores |= {
+        "accuracy": np.mean(codes == predicted),
+        "balanced_accuracy": recall.mean(),
+        "macro_f1": f1.mean(),
+        "weighted_f1": np.average(f1, weights=support),
+        "ece": (bins.share * (bins.accuracy - bins.confidence).abs()).sum(),
+    }
+    if len(present) > 1:
+        areas = [metrics.roc_auc_score(codes == k, probabilities[:, k]) for k in present]
+        scores["auroc"] = float(np.mean(areas))
+        scores["kappa"] = metrics.cohen_kappa_score(codes, predicted)
+        scores["mcc"] = metrics.matthews_corrcoef(codes, predicted)
+    return {name: float(value) for name, value in scores.items()}
+
+
+def with_gains(results: pd.DataFrame, metric: str) -> pd.DataFrame:
+    """Add each row's ``gain`` over the frozen network, positive where it is better."""
+    check_choice("metric", metric, results.select_dtypes("float").columns)
+    keys = ["recording", "shift"]
+    frozen = results.loc[results.method == "frozen", [*keys, metric]]
+    if frozen.empty:
+        raise ValueError("results has no 'frozen' rows to compare with. Keep those of compare.")
+    paired = results.merge(frozen, "left", keys, suffixes=("", "_frozen"), validate="many_to_one")
+    sign = -1 if metric in _LOWER_IS_BETTER else 1
+    return paired.assign(gain=sign * (paired[metric] - paired[f"{metric}_frozen"]))
+
+
+def summarize(results: pd.DataFrame, metric: str = "macro_f1") -> pd.DataFrame:
+    """Summarise each method's gain over the frozen network, losses included.
+
+    Parameters
+    ----------
+    results : DataFrame
+        The output of :func:`compare`.
+    metric : str, default="macro_f1"
+        The column to summarise.
+
+    Returns
+    -------
+    DataFrame
+        A row per ``shift`` and ``method``. ``score`` and ``gain`` are means over subjects, each
+        of whom counts once. ``ci_low`` and ``ci_high`` bound the gain (95%, Student's t), and
+        ``p_value`` is that of Wilcoxon's signed-rank test over subjects, two-sided and not
+        corrected for the number of methods. ``worst`` is the least gain, on
+        ``worst_recording``, and ``harmed`` the share of recordings that got worse.
+        ``n_subjects`` and ``n_failed`` count what was and was not scored.
+    """
+    rows = []
+    for (shift, method), part in with_gains(results, metric).groupby(
+        ["shift", "method"], sort=False
+    ):
+        valid = part.dropna(subset="gain")
+        subjects = valid.groupby("subject")[[metric, "gain"]].mean()
+        gains, margin, p_value = subjects.gain, np.nan, np.nan
+        if len(gains) > 1:
+            margin = stats.t.ppf(0.975, len(gains) - 1) * gains.sem()
+            p_value = stats.wilcoxon(gains).pvalue if gains.any() else 1.0
+        rows.append(
+            {
+                "shift": shift,
+                "method": method,
+                "score": subjects[metric].mean(),
+                "gain": gains.mean(),
+                "ci_low": gains.mean() - margin,
+                "ci_high": gains.mean() + margin,
+                "p_value": p_value,
+                "worst": valid.gain.min(),
+                "worst_recording": valid.recording[valid.gain.idxmin()] if len(valid) else None,
+                "harmed": (valid.gain < 0).mean(),
+                "n_subjects": len(gains),
+                "n_failed": int(part.error.notna().sum()),
+            }
+        )
+    return pd.DataFrame(rows)
