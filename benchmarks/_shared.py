@@ -6,13 +6,18 @@
 import os
 import platform
 import sys
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 from braindecode.models import EEGNet, SleepStagerChambon2018
 from torch import nn
+
+from braindecode_tta import TestTimeAdapter
+from braindecode_tta.evaluation import compare, summarize
 
 N_FOLDS = 3
 MICROVOLTS_PER_UNIT = 25.0
@@ -89,3 +94,38 @@ def show(title, table, digits=1):
 
 def hardware():
     return f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def compare_folds(name, data, methods, shifts, *, fitted_on=None, network=None, n_jobs=None):
+    """Run compare on each fold's held-out subjects, with that fold's network."""
+    tables = []
+    for fold in range(N_FOLDS):
+        model = source_network(name, fold) if network is None else network(fold)
+        test, profile = data.held_out(fold), None
+        if fitted_on is not None:
+            train = fitted_on.training(fold)
+            profile = TestTimeAdapter(model).fit(train.X, train.y, train.recordings).profile_
+        options = {"shifts": shifts, "subjects": test.subjects, "profile": profile}
+        with warnings.catch_warnings():
+            # The tables show which methods never updated: their gain is exactly zero.
+            warnings.filterwarnings("ignore", ".*(never updated|nothing to adapt)")
+            arguments = model, test.X, test.y, test.recordings, methods
+            tables.append(compare(*arguments, **options, n_jobs=n_jobs, verbose=False))
+    return pd.concat(tables, ignore_index=True)
+
+
+def gains(results):
+    """Tabulate macro-F1 in points: frozen's own, and each method's mean (worst) gain."""
+    summary = summarize(results)
+    cells = [
+        f"{100 * row.score:.1f}"
+        if row.method == "frozen"
+        else f"{100 * row.gain:+.1f} ({100 * row.worst:+.0f})"
+        for row in summary.itertuples()
+    ]
+    table = summary.assign(cell=cells).pivot(index="method", columns="shift", values="cell")
+    return table.loc[summary.method.unique(), summary["shift"].unique()]
+
+
+def subjects_up_to(data, n_subjects):
+    return data[np.isin(data.subjects, np.unique(data.subjects)[:n_subjects])]

@@ -140,8 +140,13 @@ def train(
         data = X if is_whole else Subset(X, rows.tolist())
     else:
         data = np.array(windows.take(rows).read(0, len(rows)), dtype=np.float32)
-        if not np.isfinite(data).all():
-            raise ValueError("X holds NaN or inf, which training cannot use. Drop those windows.")
+        finite = np.isfinite(data).reshape(len(data), -1).all(1)
+        if not finite.all():
+            message = f"{(~finite).sum()} windows hold NaN or inf, and were left out of training."
+            warnings.warn(message, stacklevel=3)
+            data, rows = data[finite], rows[finite]
+    if len(np.unique(codes[rows])) < 2:
+        raise ValueError("Training needs usable windows of two classes or more, not one class.")
     with seeded(seed):
         return clone(estimator).fit(data, codes[rows]), classes
 

@@ -128,6 +128,8 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         windows = as_windows(X)
         if not len(windows):
             raise ValueError("X holds no windows. fit needs source data.")
+        if windows.window_shape == (1,):
+            raise ValueError("X has 1 feature(s) per row, which is no signal. Pass whole windows.")
         recordings = list(split_recordings(windows, groups).values())
         labels = self._labels(windows, y)
         model, classes = self.model, None
@@ -363,6 +365,13 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         self, X: Any, groups: Any, tracing: bool = False
     ) -> tuple[np.ndarray, list[tuple[Any, np.ndarray, Outcome]]]:
         recipe, windows = self._recipe(), as_windows(X)
+        shape, fitted = windows.window_shape, getattr(self, "profile_", None)
+        if fitted is not None and len(shape) == 1 and (1, *shape) != fitted.window_shape:
+            raise ValueError(
+                f"X has {shape[0]} features, but TestTimeAdapter is expecting "
+                f"{self.n_features_in_} features as input: the profile has windows of shape "
+                f"{fitted.window_shape}, got {shape}."
+            )
         recordings = split_recordings(windows, groups) or {0: np.arange(0)}
         parts = (windows.take(rows) for rows in recordings.values())
         with tqdm(total=len(windows), unit="window", disable=not self.verbose) as bar:

@@ -126,7 +126,8 @@ class Stream:
         if isinstance(windows, np.ndarray | torch.Tensor | list):
             array = as_array(windows)
             readings = [array[None], array] if array.ndim < 3 else [array, array[None]]
-            candidates = [as_windows(reading) for reading in readings if reading.ndim > 1]
+            candidates = [as_windows(reading) for reading in readings if _has_rows(reading)]
+            candidates = candidates or [as_windows(array)]
         else:
             candidates = [as_windows(windows)]
         if self._engine is not None:
@@ -185,6 +186,10 @@ class Stream:
             self._engine = Engine(self._recipe, saved["window_shape"])
         if self._engine is not None and saved["engine"] is not None:
             self._engine.load_state_dict(saved["engine"])
+
+
+def _has_rows(array: np.ndarray) -> bool:
+    return array.ndim > 1 and 0 not in array.shape[1:]
 
 
 def _settings(estimator: Any) -> dict[str, str]:

@@ -171,8 +171,9 @@ class _PrototypeState(State):
         self.count = 0
 
     def room(self) -> int:
-        if self._method.statistics in ("running", "batch"):
-            return 1  # they change with every window
+        # These statistics change with each window, and the bank is filled from the first alone.
+        if self._method.statistics in ("running", "batch") or not self.count:
+            return 1
         return self._method.step_every - self.count % self._method.step_every
 
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:

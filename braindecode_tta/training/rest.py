@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import Count, NonNegative, check_value
+from .._checks import Count, Fraction, NonNegative, check_value
 from ..models import SorsNet
 from ..network.attack import pgd
 from ..network.shapes import as_logits, first_output
@@ -57,6 +57,9 @@ class RESTClassifier(ScheduledClassifier):
     gaussian_noise : float, default=0
         Noise added to the training windows, in standard deviations of the data. With
         ``epsilon=0``, 0.2 gives the paper's Gaussian baseline.
+    clean_share : float, default=0
+        Share of the training windows that are left as they are. The paper perturbs them all,
+        which makes a clean window unfamiliar to a small network.
     spectral_weight : float, default=3e-3
         Weight of the penalty that draws each layer towards orthonormal weights.
     sparsity_weight : float, default=1e-5
@@ -95,6 +98,7 @@ class RESTClassifier(ScheduledClassifier):
         attack_steps: Count = 10,
         attack_step: float | None = None,
         gaussian_noise: NonNegative = 0.0,
+        clean_share: Fraction = 0.0,
         spectral_weight: NonNegative = 3e-3,
         sparsity_weight: NonNegative = 1e-5,
         prune_amount: float = 0.8,
@@ -110,6 +114,7 @@ class RESTClassifier(ScheduledClassifier):
         self.attack_steps = attack_steps
         self.attack_step = attack_step
         self.gaussian_noise = gaussian_noise
+        self.clean_share = clean_share
         self.spectral_weight = spectral_weight
         self.sparsity_weight = sparsity_weight
         self.prune_amount = prune_amount
@@ -173,6 +178,12 @@ class RESTClassifier(ScheduledClassifier):
         return 0.1 ** sum(epochs_done > third * self.n_epochs_ / 3 for third in (1, 2))
 
     def _perturbed(self, X: Tensor, y: Tensor) -> Tensor:
+        n_clean = int(self.clean_share * len(X))  # batches are shuffled
+        if n_clean == len(X):
+            return X
+        return torch.cat([X[:n_clean], self._noisy(X[n_clean:], y[n_clean:])])
+
+    def _noisy(self, X: Tensor, y: Tensor) -> Tensor:
         if self.gaussian_noise:
             X = X + self.gaussian_noise * self.std_ * torch.randn_like(X)
         if not self.epsilon_:

@@ -1,0 +1,78 @@
+"""The three papers' methods as published and as our defaults, ATTA's fusions, and Table II."""
+
+import numpy as np
+import torch
+from _shared import compare_folds, gains, hardware, load, show, subjects_up_to
+from braindecode.models import EEGNet
+
+from braindecode_tta.datasets import make_sleep_recordings
+from braindecode_tta.evaluation import GaussianNoise, Shuffle, compare
+from braindecode_tta.methods import ATTA, GatedTent, Prototype
+from braindecode_tta.models import MultiModal, StableSleepNet
+from braindecode_tta.training import SleepClassifier
+
+FUSIONS = {fusion: ATTA(fusion=fusion) for fusion in ("bmf", "eamf", "pmf", "rwms")}
+BOTH_SETTINGS = {
+    f"{cls.__name__}{suffix}": method
+    for cls in (GatedTent, ATTA, Prototype)
+    for suffix, method in (("", cls()), (" as published", cls.as_published()))
+}
+TABLE_II = {
+    "no BN updates": {"bn_updates": False},
+    "no memory or prototypes": {"memory": False, "prototypes": False},
+    "no prototypes": {"prototypes": False},
+}
+
+
+def noisy(channels, size):
+    def corrupt(X):
+        X[:, channels] += size * np.random.default_rng(0).standard_normal(X[:, channels].shape)
+        return X
+
+    return corrupt
+
+
+def train(networks, channels, X, y):
+    model = SleepClassifier(MultiModal(networks, channels), max_epochs=5, lr=5e-3, verbose=0)
+    return model.set_params(prior_bias=False, augment=False).fit(X, y)
+
+
+def simulated_fusions():
+    X, y, groups = make_sleep_recordings(12, 400, channels=("eeg", "eog"), epoch_length=5, random_state=0)
+    is_source = groups < 6
+    networks = {name: StableSleepNet(1, 5, widths=(16, 16, 32)) for name in ("eeg", "eog")}
+    model = train(networks, {"eeg": [0], "eog": [1]}, X[is_source], y[is_source])
+    shifts = {"clean": None, "noisy EEG": noisy([0], 30), "noisy EOG": noisy([1], 30)}
+    test = X[~is_source], y[~is_source], groups[~is_source]
+    return compare(model, *test, FUSIONS, shifts=shifts, verbose=False)
+
+
+def workload_fusions(data):
+    channels = {"front": list(range(8)), "back": list(range(8, 19))}
+
+    def trained(fold):
+        networks = {
+            name: EEGNet(n_chans=len(rows), n_outputs=2, n_times=384, kernel_length=32)
+            for name, rows in channels.items()
+        }
+        return train(networks, channels, data.training(fold).X, data.training(fold).y)
+
+    shifts = {"in order": None, "shuffled": Shuffle(), "noisy first 8": noisy(channels["front"], 1)}
+    return compare_folds("", data, FUSIONS, shifts, network=trained)
+
+
+def main():
+    torch.manual_seed(0)
+    print(hardware())
+    sleep, workload = subjects_up_to(load("sleep").first_per_subject(), 3), load("workload")
+    shifts = {"as recorded": None, "noise": GaussianNoise(0.3, 1)}
+    show("Sleep: 3 nights", gains(compare_folds("cnn", sleep, BOTH_SETTINGS, shifts)))
+    ablations = {f"published with {n}": Prototype.as_published(**c) for n, c in TABLE_II.items()}
+    orders, few = {"in order": None, "shuffled": Shuffle()}, subjects_up_to(workload, 6)
+    show("Workload: 6 subjects", gains(compare_folds("eegnet", few, BOTH_SETTINGS | ablations, orders)))
+    show("Fusions, simulated EEG and EOG", gains(simulated_fusions()))
+    show("Fusions, workload in two channel groups", gains(workload_fusions(workload)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+"""Small simulated data sets, in the files and folders of the real ones."""
+
+from datetime import datetime
+from pathlib import Path
+
+import mne
+import numpy as np
+import pandas as pd
+from scipy.io import savemat
+
+from braindecode_tta.datasets import make_sleep_recordings
+from tests.helpers import write_edf
+
+START = datetime(1989, 4, 24, 22, 0, 0)
+OTHER_CHANNELS = ("Resp oro-nasal", "EMG submental", "Temp rectal", "Event marker")
+
+
+def _night(seed, n_epochs, sfreq=100):
+    channels = ("eeg", "eeg", "eog")
+    X, y, _ = make_sleep_recordings(1, n_epochs, channels=channels, sfreq=sfreq, random_state=seed)
+    return np.concatenate(X, axis=1), y
+
+
+def write_sleep_edf(root, subjects, nights=(1, 2), n_epochs=40):
+    folder = Path(root, "physionet-sleep-data")
+    folder.mkdir(parents=True, exist_ok=True)
+    records = pd.read_csv(Path(mne.datasets.sleep_physionet.age.AGE_SLEEP_RECORDS))
+    truth = {}
+    for subject in subjects:
+        for night in nights:
+            files = records[records.fname.str.startswith(f"SC4{subject:02d}{night}")].fname
+            hypnogram, psg = sorted(files, key=lambda name: "PSG" in name)
+            signal, y = truth[subject, night] = _night(10 * subject + night, n_epochs)
+            names = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal", *OTHER_CHANNELS)
+            write_edf(folder / psg, zip(names, [*signal, *[signal[0]] * 4], strict=True), start=START)
+            events = [(30 * i, 30, f"Sleep stage {'W123R'[stage]}") for i, stage in enumerate(y)]
+            events.append((30 * len(y), 3000, "Sleep stage ?"))
+            write_edf(folder / hypnogram, [], start=START, annotations=events)
+    return truth
+
+
+def nsrr_xml(events):
+    entries = "".join(
+        f"<ScoredEvent><EventType>{kind}</EventType><EventConcept>{name}</EventConcept>"
+        f"<Start>{onset}</Start><Duration>{duration}</Duration></ScoredEvent>\n"
+        for kind, name, onset, duration in events
+    )
+    return f'<?xml version="1.0"?><PSGAnnotation><ScoredEvents>{entries}</ScoredEvents></PSGAnnotation>'
+
+
+def write_shhs(root, subjects, n_epochs=40):
+    words = ("Wake|0", "Stage 1 sleep|1", "Stage 2 sleep|2", "Stage 3 sleep|3", "REM sleep|5")
+    edfs, xmls = Path(root, "edfs", "shhs1"), Path(root, "annotations-events-nsrr", "shhs1")
+    truth = {}
+    for subject in subjects:
+        signal, y = truth[subject] = _night(subject, n_epochs, 125)
+        for folder in (edfs, xmls):
+            folder.mkdir(parents=True, exist_ok=True)
+        channels = zip(("EEG", "EEG(sec)", "EOG(R)"), signal, strict=True)
+        write_edf(edfs / f"shhs1-{subject}.edf", channels, 125)
+        events = [("Stages|Stages", words[stage], 30 * i, 30) for i, stage in enumerate(y)]
+        (xmls / f"shhs1-{subject}-nsrr.xml").write_text(nsrr_xml(events))
+    return truth
+
+
+def write_drowsiness(path, n_subjects=3, n_windows=12):
+    rng = np.random.default_rng(0)
+    states = np.tile(np.arange(n_windows) >= n_windows // 2, n_subjects).astype("u1")
+    X = rng.normal(size=(len(states), 30, 384)) * (5 + 5 * states[:, None, None])
+    subjects = np.repeat(np.arange(1, n_subjects + 1), n_windows)
+    savemat(path, {"EEGsample": X, "subindex": subjects[:, None], "substate": states[:, None]})
+    return X, states
