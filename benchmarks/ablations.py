@@ -38,7 +38,9 @@ def train(networks, channels, X, y):
 
 
 def simulated_fusions():
-    X, y, groups = make_sleep_recordings(12, 400, channels=("eeg", "eog"), epoch_length=5, random_state=0)
+    X, y, groups = make_sleep_recordings(
+        12, 400, channels=("eeg", "eog"), epoch_length=5, random_state=0
+    )
     is_source = groups < 6
     networks = {name: StableSleepNet(1, 5, widths=(16, 16, 32)) for name in ("eeg", "eog")}
     model = train(networks, {"eeg": [0], "eog": [1]}, X[is_source], y[is_source])
@@ -69,7 +71,10 @@ def main():
     show("Sleep: 3 nights", gains(compare_folds("cnn", sleep, BOTH_SETTINGS, shifts)))
     ablations = {f"published with {n}": Prototype.as_published(**c) for n, c in TABLE_II.items()}
     orders, few = {"in order": None, "shuffled": Shuffle()}, subjects_up_to(workload, 6)
-    show("Workload: 6 subjects", gains(compare_folds("eegnet", few, BOTH_SETTINGS | ablations, orders)))
+    show(
+        "Workload: 6 subjects",
+        gains(compare_folds("eegnet", few, BOTH_SETTINGS | ablations, orders)),
+    )
     show("Fusions, simulated EEG and EOG", gains(simulated_fusions()))
     show("Fusions, workload in two channel groups", gains(workload_fusions(workload)))
 

@@ -35,7 +35,8 @@ def hard_cases(data):
                 cases += [(f"{name} alone", night[night.y == stage])] * int(stage in night.y)
         for name, part in cases:
             frozen, adapted = (
-                TestTimeAdapter(network, method).score(part.X, part.y) for method in ("frozen", "auto")
+                TestTimeAdapter(network, method).score(part.X, part.y)
+                for method in ("frozen", "auto")
             )
             rows.append((name, 100 * (adapted - frozen)))
     changes = pd.DataFrame(rows, columns=["recording", "change"]).groupby("recording").change

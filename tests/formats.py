@@ -32,7 +32,9 @@ def write_sleep_edf(root, subjects, nights=(1, 2), n_epochs=40):
             hypnogram, psg = sorted(files, key=lambda name: "PSG" in name)
             signal, y = truth[subject, night] = _night(10 * subject + night, n_epochs)
             names = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal", *OTHER_CHANNELS)
-            write_edf(folder / psg, zip(names, [*signal, *[signal[0]] * 4], strict=True), start=START)
+            write_edf(
+                folder / psg, zip(names, [*signal, *[signal[0]] * 4], strict=True), start=START
+            )
             events = [(30 * i, 30, f"Sleep stage {'W123R'[stage]}") for i, stage in enumerate(y)]
             events.append((30 * len(y), 3000, "Sleep stage ?"))
             write_edf(folder / hypnogram, [], start=START, annotations=events)

@@ -110,7 +110,10 @@ def as_dataset(X, y, groups, subjects=None):
 def write_edf(path, signals, sfreq=100, unit="uV", start=None, annotations=()):
     """Write (name, samples) pairs, with annotations as (onset, duration, text)."""
     edfio.Edf(
-        [edfio.EdfSignal(x.astype(float), sfreq, label=n, physical_dimension=unit) for n, x in signals],
+        [
+            edfio.EdfSignal(x.astype(float), sfreq, label=n, physical_dimension=unit)
+            for n, x in signals
+        ],
         recording=edfio.Recording(startdate=start.date()) if start else None,
         starttime=start.time() if start else None,
         annotations=[edfio.EdfAnnotation(*event) for event in annotations] or None,

@@ -88,7 +88,9 @@ def test_group_norm_adapts_by_gradient_but_has_no_statistics(X):
 
 
 def test_a_block_of_one_with_one_value_per_feature(X):
-    network = nn.Sequential(nn.Flatten(), nn.Linear(200, 8), nn.BatchNorm1d(8), nn.Linear(8, 3)).eval()
+    network = nn.Sequential(
+        nn.Flatten(), nn.Linear(200, 8), nn.BatchNorm1d(8), nn.Linear(8, 3)
+    ).eval()
     assert_allclose(proba(network, X[:1], "tent"), softmax(network, X[:1]), atol=1e-6)
     assert np.isfinite(proba(network, X[:17], "tent")).all()
 
@@ -238,7 +240,9 @@ def test_fit_trains_a_clone_and_keeps_string_labels():
     X, y, groups = helpers.source()
     names = np.array(["W", "N1", "N2", "N3", "REM"], dtype="U8")[y]
     names[:5] = "unscored"
-    model = EEGClassifier(helpers.cnn(), optimizer=torch.optim.Adam, max_epochs=6, verbose=0, train_split=None)
+    model = EEGClassifier(
+        helpers.cnn(), optimizer=torch.optim.Adam, max_epochs=6, verbose=0, train_split=None
+    )
     weights, state = copy.deepcopy(model.module.state_dict()), torch.get_rng_state()
     adapter = TestTimeAdapter(model, random_state=0).fit(X, names, groups)
     assert not model.initialized_

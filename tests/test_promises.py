@@ -24,7 +24,10 @@ ONLINE = {name: lambda name=name: {"method": small(name)} for name in METHODS}
 ONLINE |= {
     "auto+profile": lambda: {"profile": helpers.profile()},
     "auto+hmm": lambda: {"profile": helpers.profile(), "smoothing": "hmm"},
-    "auto+no-norm": lambda: {"model": helpers.trained(norm="none"), "profile": helpers.profile("none")},
+    "auto+no-norm": lambda: {
+        "model": helpers.trained(norm="none"),
+        "profile": helpers.profile("none"),
+    },
     "tent+median": lambda: {"method": small("tent"), "smoothing": "median"},
     "tent+auto": lambda: {"method": small("tent", statistics="auto")},
     "bn+running": lambda: {"method": small("bn", statistics="running")},
@@ -33,7 +36,11 @@ ONLINE |= {
 }
 SETUPS = ONLINE | {
     "auto+offline": lambda: {"mode": "offline"},
-    "auto+offline+hmm": lambda: {"mode": "offline", "profile": helpers.profile(), "smoothing": "hmm"},
+    "auto+offline+hmm": lambda: {
+        "mode": "offline",
+        "profile": helpers.profile(),
+        "smoothing": "hmm",
+    },
     "bn+offline": lambda: {"mode": "offline", "method": "bn"},
 }
 every_setup = pytest.mark.parametrize("setup", SETUPS)
@@ -67,7 +74,10 @@ def test_1_the_callers_things_are_untouched(setup):
     model[0].register_forward_hook(lambda *args: None)
 
     def observe():
-        layers = [(m.training, len(m._forward_hooks), len(m._forward_pre_hooks), sorted(vars(m))) for m in model.modules()]
+        layers = [
+            (m.training, len(m._forward_hooks), len(m._forward_pre_hooks), sorted(vars(m)))
+            for m in model.modules()
+        ]
         gradients = [(p.requires_grad, p.grad) for p in model.parameters()]
         states = torch.get_rng_state(), np.random.get_state(), random.getstate()  # noqa: NPY002
         return repr(layers), repr(gradients), joblib.hash((X, states[0].numpy(), states[1:]))
@@ -98,7 +108,11 @@ def test_2_predict_is_pure(setup):
 
 @every_online_setup
 @settings(max_examples=4)
-@given(cut=st.integers(1, 42), gain=st.sampled_from([-3, 50]), bad=st.sets(st.integers(0, 40), max_size=9))
+@given(
+    cut=st.integers(1, 42),
+    gain=st.sampled_from([-3, 50]),
+    bad=st.sets(st.integers(0, 40), max_size=9),
+)
 @pytest.mark.filterwarnings("ignore:.*were flat")
 def test_3_online_is_causal(setup, cut, gain, bad):
     adapter, X = make(setup), shifted()
@@ -110,7 +124,9 @@ def test_3_online_is_causal(setup, cut, gain, bad):
 
 
 def test_3_declared_delays():
-    assert [METHODS[name]().delay for name in ("auto", "frozen", "gated_tent", "prototype")] == [0] * 4
+    assert [METHODS[name]().delay for name in ("auto", "frozen", "gated_tent", "prototype")] == [
+        0
+    ] * 4
     assert METHODS["tent"](batch_size=7).delay == 6
 
 
@@ -262,7 +278,12 @@ def test_8_files_are_safe(setup, tmp_path):
     whole = path.read_bytes()
     newer = whole.replace(b'"format_version":"1"', b'"format_version":"2"')
     flipped = whole[:-1] + bytes([whole[-1] ^ 1])
-    for content, cause in [(whole[:-9], "truncated"), (b"", "truncated"), (newer, "newer"), (flipped, "damaged")]:
+    for content, cause in [
+        (whole[:-9], "truncated"),
+        (b"", "truncated"),
+        (newer, "newer"),
+        (flipped, "damaged"),
+    ]:
         (tmp_path / "broken").write_bytes(content)
         with pytest.raises(ValueError, match=cause):
             adapter.stream(resume=tmp_path / "broken")

@@ -77,13 +77,17 @@ def test_cross_validation_on_arrays_and_on_a_dataset(data):
 
     sliced = SliceDataset(helpers.as_dataset(X, y, groups))
     assert np.mean(cross_val_predict(adapter, sliced, y, groups=groups, cv=cv) == y) > 0.55
-    assert cross_val_score(adapter, sliced, y, groups=groups, cv=cv, scoring="f1_macro").mean() > 0.4
+    assert (
+        cross_val_score(adapter, sliced, y, groups=groups, cv=cv, scoring="f1_macro").mean() > 0.4
+    )
 
 
 def test_grid_search_reaches_a_method_given_by_name(network, data):
     X, y, groups = data
     grid = {"method__statistics": ["batch", "source"], "method__lr": np.array([0.0, 1e-4])}
-    search = GridSearchCV(TestTimeAdapter(network, "tent"), grid, cv=GroupKFold(2), error_score="raise")
+    search = GridSearchCV(
+        TestTimeAdapter(network, "tent"), grid, cv=GroupKFold(2), error_score="raise"
+    )
     assert search.fit(X, y, groups=groups).best_params_["method__statistics"] == "source"
     assert search.estimator.method == "tent"
 
@@ -96,7 +100,9 @@ def test_groups_are_routed(network, data):
         pipeline = make_pipeline(RunningStandardizer(), FunctionTransformer(), adapter)
         predicted = pipeline.fit(X, y, groups=groups).predict(X, groups=groups)
         scores = cross_val_score(adapter, X, y, cv=GroupKFold(2), params={"groups": groups})
-    assert_array_equal(predicted, adapter.predict(RunningStandardizer().transform(X, groups), groups))
+    assert_array_equal(
+        predicted, adapter.predict(RunningStandardizer().transform(X, groups), groups)
+    )
     assert scores.mean() == pytest.approx(adapter.score(X, y, groups))
     assert scores.mean() > adapter.score(X, y) + 0.05
 
@@ -113,7 +119,10 @@ def test_eegnet_survives_pickles_clones_and_workers(as_estimator, tmp_path):
     adapter = TestTimeAdapter(classifier(model) if as_estimator else model, "ttime", random_state=0)
     expected = adapter.fit(X, y, groups).predict_proba(X, groups)
     joblib.dump(adapter, tmp_path / "adapter")
-    for other in (joblib.load(tmp_path / "adapter"), pickle.loads(pickle.dumps(clone(adapter))).fit(X, y)):
+    for other in (
+        joblib.load(tmp_path / "adapter"),
+        pickle.loads(pickle.dumps(clone(adapter))).fit(X, y),
+    ):
         assert_allclose(other.predict_proba(X, groups), expected, atol=1e-5)
     assert_allclose(adapter.set_params(n_jobs=2).predict_proba(X, groups), expected, atol=1e-4)
     assert np.isfinite(cross_val_score(adapter.set_params(n_jobs=None), X, y, cv=2, n_jobs=2)).all()
@@ -145,7 +154,10 @@ def test_dask_equals_serial_even_if_a_worker_dies(network, data, tmp_path):
     for group in range(4):
         np.save(tmp_path / f"{group}.npy", X[groups == group])
     nights = [LazyNight(tmp_path / f"{group}.npy", group == 2) for group in range(4)]
-    dataset, adapter = torch.utils.data.ConcatDataset(nights), TestTimeAdapter(network, "gated_tent")
+    dataset, adapter = (
+        torch.utils.data.ConcatDataset(nights),
+        TestTimeAdapter(network, "gated_tent"),
+    )
     arguments = network, dataset, y, None, ["tent"]
     options = {"shifts": [Gain(0.5)], "verbose": False}
     place = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
@@ -163,20 +175,29 @@ def test_dask_equals_serial_even_if_a_worker_dies(network, data, tmp_path):
     assert f".read-by-{os.getpid()}" not in readers
     assert_allclose(spread, adapter.predict_proba(X, groups), atol=1e-5)
     serial = compare(*arguments, **options)
-    pd.testing.assert_frame_equal(*(t.drop(columns="ms_per_window") for t in (table, serial)), atol=1e-4)
+    pd.testing.assert_frame_equal(
+        *(t.drop(columns="ms_per_window") for t in (table, serial)), atol=1e-4
+    )
 
 
-@pytest.mark.parametrize("kind", ["CrossSubjectEvaluation", "CrossSessionEvaluation"])
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [("CrossSubject", {}), ("CrossSubject", {"cs_mode": "train_trialwise"}), ("CrossSession", {})],
+)
 @pytest.mark.filterwarnings("ignore")
-def test_moabb(kind, tmp_path, monkeypatch):
+def test_moabb(kind, options, tmp_path, monkeypatch):
     import moabb.evaluations
     from moabb.datasets.fake import FakeDataset
     from moabb.paradigms import LeftRightImagery
 
     monkeypatch.setenv("MNE_DATA", str(tmp_path))
     dataset = FakeDataset(["left_hand", "right_hand"], n_subjects=2, n_sessions=2, n_runs=1, seed=0)
-    evaluation = getattr(moabb.evaluations, kind)(
-        paradigm=LeftRightImagery(), datasets=[dataset], overwrite=True, hdf5_path=str(tmp_path)
+    evaluation = getattr(moabb.evaluations, f"{kind}Evaluation")(
+        paradigm=LeftRightImagery(),
+        datasets=[dataset],
+        overwrite=True,
+        hdf5_path=str(tmp_path),
+        **options,
     )
     adapter = TestTimeAdapter(classifier(EEGNet, max_epochs=1), random_state=0)
     results = evaluation.process({"auto": make_pipeline(adapter)})

@@ -3,9 +3,48 @@
 import numpy as np
 import pytest
 import torch
-from braindecode.models.util import _get_signal_params, models_dict, models_mandatory_parameters
+from braindecode.models import util
 from numpy.testing import assert_allclose
 
 from braindecode_tta import TestTimeAdapter
 from braindecode_tta.methods import ATTA, GatedTent, Prototype
 from braindecode_tta.network.norms import is_norm
+
+ZOO = [
+    pytest.param(name, required, signal, id=name)
+    for name, required, signal in util.models_mandatory_parameters
+    if name not in (*util.non_classification_models, "REVE")  # REVE downloads a file
+]
+
+
+@pytest.mark.parametrize(("name", "required", "signal"), ZOO)
+@pytest.mark.filterwarnings("ignore")
+def test_zoo(name, required, signal):
+    sizes = util._get_signal_params(signal)
+    cls = {**util.models_dict, **util.interpolated_models_dict}[name]
+    model = cls(**util._get_signal_params(signal, required)).eval()
+    X = torch.randn(3, sizes["n_chans"], sizes["n_times"])
+    with torch.no_grad():
+        scores = torch.cat([model(window[None]) for window in X])
+    expected = scores.reshape(*scores.shape[:2], -1).mean(2).softmax(1)
+    frozen = TestTimeAdapter(model, "frozen").predict_proba(X)
+    assert_allclose(frozen, expected, atol=1e-4)
+
+    for method in (
+        GatedTent(batch_size=2, gate=False, reset=False, lr=0.01),
+        ATTA(batch_size=2, lr=0.01),
+        Prototype(bank_size=1, step_every=2, rails=False),
+    ):
+        try:
+            trace = TestTimeAdapter(model, method).trace(X[:2])
+        except ValueError as error:
+            refusal = str(error)
+        else:
+            assert trace.updated.any()
+            assert np.isfinite(trace.confidence).all()
+            continue
+        if "nothing to adapt" in refusal:
+            assert not any(is_norm(m) and list(m.parameters()) for m in model.modules())
+        else:
+            assert "Cannot find the classification head" in refusal
+            assert not isinstance(method, GatedTent)

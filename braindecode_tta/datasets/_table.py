@@ -145,9 +145,14 @@ def _stage_column(
         )
         # A constant or a counter is some other column, unless its heading says otherwise.
         is_varied = 1 < len(counts) < total or is_named or len(headings) == 1
-        if any(not is_weak(cell) for cell in words) or (words and sum(words.values()) == total) or (is_varied and any(
-            vocabulary.defines(cell) and as_number(cell) is None for cell in counts
-        )):
+        if (
+            any(not is_weak(cell) for cell in words)
+            or (words and sum(words.values()) == total)
+            or (
+                is_varied
+                and any(vocabulary.defines(cell) and as_number(cell) is None for cell in counts)
+            )
+        ):
             worded.append(index)
         elif is_varied and 2 * sum(n for c, n in counts.items() if vocabulary.defines(c)) > total:
             coded.append(index)

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from itertools import pairwise
 
 import numpy as np
 
@@ -87,7 +88,9 @@ def find_timing(
         )
     if durations is not None:
         return Timing(onsets, durations, False, start)
-    if is_regular and usual <= epoch_length + 0.01:
+    never_repeats = all(a != b for a, b in pairwise(filter(None, stages)))
+    is_by_change = never_repeats and not np.allclose(steps, usual, atol=0.01)
+    if is_regular and usual <= epoch_length + 0.01 and not is_by_change:
         on_grid = np.allclose(np.diff(onsets), usual, atol=0.01)
         return Timing(onsets, np.full(len(rows), usual), on_grid or not times, start)
     # A row marks each change of stage.

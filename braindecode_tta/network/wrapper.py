@@ -15,6 +15,7 @@ from .copying import copy_module
 from .norms import BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
 from .probing import Probe, agree, own_random_state, probe_windows, run_probe
 from .shapes import as_logits, canonical, declared, first_output, output_kind, shape_error
+from .stem import StemMemory
 
 Reading = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
 
@@ -78,7 +79,10 @@ class Network:
             for name, layer in self.module.named_modules()
             if is_plain_batch_norm(layer)
         }
-        self._take_over_norms()
+        self._stand_ins: dict[nn.Module, Any] = {
+            module: partial(self._current, layer) for module, layer in self._layers.items()
+        }
+        self._take_over()
         lazy = [tensor for tensor in self.module.parameters() if nn.parameter.is_lazy(tensor)]
         self._inspect(window_shape)
         if not all(map(nn.parameter.is_lazy, lazy)):
@@ -133,6 +137,18 @@ class Network:
         layers = layers[: len(layers) - int(skip_last * len(layers))]
         return list(dict.fromkeys(p for layer in layers for p in layer.parameters(recurse=False)))
 
+    def remember_stem(self, n_windows: int) -> None:
+        """Keep the output of the convolution before the first norm layer, for recent windows.
+
+        Only for methods that train nothing but normalisation layers.
+        """
+        first = next((i for i, layer in enumerate(self.called) if is_norm(layer)), 0)
+        stem = self.called[first - 1] if first else None
+        if isinstance(stem, nn.Conv1d | nn.Conv2d) and self.device.type == "cpu":
+            layer = self._layers.get(self.called[first])
+            if layer is not None and layer.per_window and not self._is_random:
+                self._stand_ins[stem] = stem.forward = StemMemory(stem.forward, n_windows)  # type: ignore[method-assign, assignment]
+
     def reading(self, read: Reading) -> "Network":
         """Give a view of this copy whose output is ``read(compute_logits, x)``."""
         view = copy.copy(self)
@@ -146,12 +162,12 @@ class Network:
 
     def frozen_copy(self, moments: Mapping[str, Moments] | None = None) -> nn.Module:
         """Copy the module as it is now, with BatchNorm statistics given by layer name."""
-        for layer in self._layers:
+        for layer in self._stand_ins:
             del layer.forward
         try:
             frozen = copy_module(self.module)
         finally:
-            self._take_over_norms()
+            self._take_over()
         for parameter in frozen.parameters():
             # Trained parameters are views of one vector, and would be saved with all of it.
             parameter.data = parameter.data.clone()
@@ -168,10 +184,10 @@ class Network:
     def _logits(self, x: Tensor) -> Tensor:
         return as_logits(first_output(self.module(x)), self._output_kind)
 
-    def _take_over_norms(self) -> None:
-        # The layer's own mode is then ignored, which some models switch by themselves.
-        for module, layer in self._layers.items():
-            module.forward = partial(self._current, layer)
+    def _take_over(self) -> None:
+        # A BatchNorm layer's own mode is then ignored, which some models switch by themselves.
+        for module, stand_in in self._stand_ins.items():
+            module.forward = stand_in
 
     def _inspect(self, given: tuple[int, ...]) -> None:
         n_chans, n_times = self.window_shape[-2:]

@@ -1,0 +1,105 @@
+"""Time of the package over time of a plain PyTorch loop, interleaved in one run."""
+
+import argparse
+import subprocess
+import sys
+import warnings
+from time import perf_counter
+
+import _plain as plain
+import numpy as np
+import pandas as pd
+import torch
+from _shared import hardware, show
+from braindecode.models import AttnSleep, EEGNet, SleepStagerChambon2018, USleep
+
+from braindecode_tta import TestTimeAdapter
+from braindecode_tta.methods import ATTA, GatedTent, Prototype
+
+SLEEP = {"n_outputs": 5, "n_times": 3000, "sfreq": 100}
+# Each with the shape of a window, and the number of windows to time.
+NETWORKS = {
+    "EEGNet": (lambda: EEGNet(n_chans=30, n_outputs=2, n_times=384), (30, 384), 512),
+    "Chambon": (lambda: SleepStagerChambon2018(1, apply_batch_norm=True, **SLEEP), (1, 3000), 2048),
+    "AttnSleep": (lambda: AttnSleep(**SLEEP), (1, 3000), 512),
+    "USleep": (lambda: USleep(n_chans=2, **SLEEP), (2, 3000), 384),
+}
+
+
+def interleaved(runs, repeats):
+    """Give each run's times, from rounds in which every run has one turn."""
+    times = {name: [] for name in runs}
+    for _ in range(repeats):
+        for name, run in runs.items():
+            start = perf_counter()
+            run()
+            times[name].append(perf_counter() - start)
+    return pd.DataFrame(times)
+
+
+def ratios(model, X, repeats):
+    def ours(method, x=X, **options):
+        return lambda: TestTimeAdapter(model, method, **options).predict_proba(x)
+
+    def fastest(runs):
+        return interleaved(runs, repeats).min()
+
+    profile = TestTimeAdapter(model).fit(X[:64]).profile_
+    X *= 0.3  # so that auto has something to correct
+    loops = {size: lambda size=size: plain.frozen(model, X, size) for size in (16, 64, 256)}
+    runs = {
+        "frozen": ours("frozen"),
+        "auto": ours("auto"),
+        "auto with profile": ours("auto", profile=profile),
+    }
+    times = fastest(loops | runs)
+    result = (times[list(runs)] / times[list(loops)].min()).to_dict()
+
+    stream, windows = TestTimeAdapter(model).stream(), iter(X)
+    stream.push(X[:64])
+    runs = {
+        "plain": lambda: plain.frozen(model, X[:1], 1),
+        "push": lambda: stream.push(next(windows)),
+    }
+    for name, share in (("median", 0.5), ("99th percentile", 0.99)):
+        times = interleaved(runs, 190).quantile(share)
+        result[f"auto push: {name}"] = times["push"] / times["plain"]
+
+    # The gate is held open, which is the slow case.
+    half, quarter, few = X[: len(X) // 2], X[: len(X) // 4], X[: len(X) // 40]
+    runs = {"tent": ours("tent", half), "gated_tent": ours(GatedTent(gate=False), half)}
+    times = fastest({"plain": lambda: plain.tent(model, half), **runs})
+    result |= (times[list(runs)] / times["plain"]).to_dict()
+    for name, method, x in (("prototype", Prototype, few), ("atta", ATTA, quarter)):
+        runs = {f"{name} as published": ours(method.as_published(), x), name: ours(method(), x)}
+        times = fastest({"plain": lambda name=name, x=x: getattr(plain, name)(model, x), **runs})
+        result |= (times[list(runs)] / times["plain"]).to_dict()
+    return result
+
+
+def import_ratio():
+    script = (
+        "from time import perf_counter as t; a = t(); import braindecode; b = t();"
+        "import braindecode_tta; print((t() - a) / (b - a))"
+    )
+    return float(subprocess.check_output([sys.executable, "-W", "ignore", "-c", script]))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("networks", nargs="*", default=list(NETWORKS))
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")  # the networks are untrained and the signal is noise
+    table = {}
+    for name in options.networks:
+        torch.manual_seed(0)
+        build, shape, n_windows = NETWORKS[name]
+        X = torch.from_numpy(np.random.default_rng(0).standard_normal((n_windows, *shape), "f4"))
+        table[name] = ratios(build().eval(), X, options.repeats)
+    show(f"Our time over the plain loop's; {hardware()}", pd.DataFrame(table), 2)
+    print(f"Import, over braindecode's alone: {import_ratio():.3f}")
+
+
+if __name__ == "__main__":
+    main()

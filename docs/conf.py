@@ -1,0 +1,67 @@
+"""Sphinx configuration. Set DOCS_OFFLINE to build without the other projects' indexes."""
+
+import os
+import re
+from pathlib import Path
+
+from mne.datasets.sleep_physionet.age import data_path
+
+import braindecode_tta
+
+project = "braindecode-tta"
+author = "The braindecode-tta developers"
+copyright = f"2026, {author}"
+release = braindecode_tta.__version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.intersphinx",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+templates_path = ["_templates"]
+exclude_patterns = ["_build", "_templates"]
+html_theme = "pydata_sphinx_theme"
+html_title = project
+html_theme_options = {"header_links_before_dropdown": 4}
+autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
+numpydoc_show_class_members = False
+
+intersphinx_mapping = {
+    "braindecode": ("https://braindecode.org/stable", None),
+    "mne": ("https://mne.tools/stable", None),
+    "numpy": ("https://numpy.org/doc/stable", None),
+    "sklearn": ("https://scikit-learn.org/stable", None),
+    "torch": ("https://docs.pytorch.org/docs/stable", None),
+}
+if os.environ.get("DOCS_OFFLINE"):
+    intersphinx_mapping = {}
+
+# Examples that need a download run only where their data are present.
+has_data = {
+    "sleep_edf": any(Path(data_path()).glob("SC4031*")),
+    "drowsiness": "DROWSINESS_MAT" in os.environ,
+}
+absent = "".join(f"(?!{name})" for name, is_present in has_data.items() if not is_present)
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "auto_examples",
+    "filename_pattern": f"{re.escape(os.sep)}plot_{absent}[a-z_]+\\.py$",
+    "subsection_order": [f"../examples/{n}" for n in ("sleep", "bci", "sklearn", "deployment")],
+    "download_all_examples": False,
+    "capture_repr": (),
+}
+
+
+def without_hub_notes(app, what, name, obj, options, lines):
+    """Drop the section that braindecode adds to each model, which imports it from braindecode."""
+    start = next((i for i, line in enumerate(lines) if "Hugging Face Hub" in line), None)
+    if start is not None:
+        del lines[start:]
+
+
+def setup(app):
+    """Register the hook, ahead of numpydoc's."""
+    app.connect("autodoc-process-docstring", without_hub_notes, priority=100)

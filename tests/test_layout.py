@@ -1,0 +1,47 @@
+"""Imports point downwards only."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import braindecode_tta
+
+ROOT = Path(braindecode_tta.__file__).parent
+# From the bottom up. A part may import only those on earlier lines.
+LAYERS = """
+_checks _screening _spectra _stateful _storage _parallel network
+profile inputs models
+methods smoothing datasets
+_engine preprocessing
+stream _source
+adapter training
+evaluation
+viz
+__init__
+"""
+LEVEL = {name: level for level, line in enumerate(LAYERS.splitlines()) for name in line.split()}
+
+
+def imported(path):
+    package = ".".join(path.parent.relative_to(ROOT.parent).parts)
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("part", LEVEL)
+def test_imports_point_downwards(part):
+    assert {path.stem for path in ROOT.glob("*.py")} <= set(LEVEL)
+    paths = [*ROOT.glob(f"{part}.py"), *(ROOT / part).rglob("*.py")]
+    assert paths
+    for name in (name for path in paths for name in imported(path)):
+        top, _, rest = name.partition(".")
+        if top == "braindecode_tta" and (other := rest.partition(".")[0]) != part:
+            assert LEVEL[other] < LEVEL[part], f"{part} imports {name}"
+        if part in ("methods", "network"):
+            assert top not in ("mne", "pandas", "skorch", "pathlib"), f"{part} imports {name}"

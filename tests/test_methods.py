@@ -1,0 +1,312 @@
+"""Each method's defining step, against numbers or loops worked out here."""
+
+import copy
+from math import exp, log
+
+import numpy as np
+import pytest
+import torch
+from braindecode.models import EEGNet
+from numpy.testing import assert_allclose
+from scipy.linalg import fractional_matrix_power
+from torch import nn
+from torch.nn import functional as F
+
+from braindecode_tta import TestTimeAdapter
+from braindecode_tta.methods import (
+    ATTA,
+    BN,
+    EATA,
+    METHODS,
+    OTTA,
+    SAR,
+    T3A,
+    TTIME,
+    CoTTA,
+    GatedTent,
+    Prototype,
+    Tent,
+    atta,
+    note,
+    otta,
+    prototype,
+    rotta,
+    ttime,
+)  # fmt: skip
+from braindecode_tta.methods.parts.alignment import riemannian_mean
+from braindecode_tta.models import MultiModal
+from braindecode_tta.preprocessing import Alignment
+from tests import helpers
+from tests.helpers import softmax
+
+
+def proba(model, method, X, **options):
+    return TestTimeAdapter(model, method, **options).predict_proba(X)
+
+
+def trace(model, method, X):
+    return TestTimeAdapter(model, method).trace(X)
+
+
+def tensor(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def H(logits):
+    return torch.distributions.Categorical(logits=logits).entropy()
+
+
+def by_batch(network):
+    """A copy that normalises by batch, and the scales and shifts of its two layers."""
+    network = copy.deepcopy(network)
+    return network, [p for index in (1, 4) for p in network[index].train().parameters()]
+
+
+def second_block(network, X, n=16):
+    return softmax(network, X[n : 2 * n])
+
+
+def test_tent_equals_a_plain_loop(network, X):
+    plain, parameters = by_batch(network)
+    optimizer, expected = torch.optim.Adam(parameters, 0.01), []
+    for block in torch.tensor(X).split(16):
+        logits = plain(block)
+        optimizer.zero_grad()
+        H(logits).mean().backward()
+        optimizer.step()
+        expected.append(logits.detach().softmax(1))
+    assert_allclose(proba(network, Tent(lr=0.01), X), torch.cat(expected), atol=1e-4)
+
+
+def test_bn_per_block_running_and_whole(network, X):
+    assert_allclose(proba(network, "bn", X)[:16], softmax(by_batch(network)[0], X[:16]), atol=1e-5)
+    night = helpers.night()[0]
+    assert_allclose(
+        proba(network, "bn", night, mode="offline"), softmax(by_batch(network)[0], night), atol=1e-4
+    )
+    stream = TestTimeAdapter(network, BN(statistics="running", momentum=0.25)).stream()
+    assert_allclose(stream.push(X[:16]), softmax(network, X[:16]), atol=1e-6)
+    seen = network[0](torch.tensor(X[:16])).var((0, 2), correction=0).detach()
+    assert_allclose(
+        stream.network()[1].running_var, 0.75 * network[1].running_var + 0.25 * seen, rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize("bounds", [{"max_entropy": 0.01, "min_entropy": 0}, {"min_entropy": 0.89}])
+def test_each_bound_shuts_the_gate(network, X, bounds):
+    with pytest.warns(UserWarning, match="never updated"):
+        shut = trace(network, GatedTent(**bounds), X)
+    assert not shut.gate[15:].any()
+    assert_allclose(shut.filter(like="proba_"), softmax(network, X), atol=1e-6)
+    assert trace(network, GatedTent(gate=False, **bounds), X).updated.sum() == 4
+
+
+def test_the_gate_follows_a_moving_average(network, X):
+    got = trace(network, GatedTent(entropy_momentum=0.25), X)
+    first, second = got.entropy[:16].mean() / log(5), got.entropy[16:32].mean() / log(5)
+    assert got.gate.all()
+    assert got.gate_entropy[31] == pytest.approx(0.75 * first + 0.25 * second, rel=1e-4)
+
+
+def test_the_reset_fires_on_drift_only(network, X):
+    assert not trace(network, GatedTent(), X).reset.any()
+    wild = trace(network, GatedTent(lr=0.5), X)
+    assert wild.reset.sum() == 4
+    assert_allclose(wild.filter(like="proba_"), softmax(network, X), atol=1e-4)
+    assert (
+        np.abs(proba(network, GatedTent(lr=0.5, reset=False), X) - softmax(network, X)).max() > 0.3
+    )
+
+
+def test_atta_equations():
+    p, q = tensor([[0.8, 0.2]]), tensor([[0.5, 0.5]])
+    there, back = 0.8 * log(1.6) + 0.2 * log(0.4), 0.5 * log(0.625) + 0.5 * log(2.5)
+    assert atta.similarity(p, q).item() == pytest.approx((1 / there + 1 / back) / 2)
+    assert atta.similarity(p, p).isfinite().all()
+    assert atta.rate_factor(p, q) == pytest.approx(2 - exp(-(there + back) / 2))
+    similarities, draws = tensor([[1, 3, 0], [1, 3, 0]]), tensor([0.2, 0.3])
+    for fusion, expected in {
+        "bmf": [[0.25, 0.75, 0]] * 2,
+        "eamf": [[0.5, 0.5, 0]] * 2,
+        "pmf": [[0, 1, 0]] * 2,
+        "rwms": [[1, 0, 0], [0, 1, 0]],
+    }.items():
+        assert atta.fusion_weights(similarities, fusion, draws).tolist() == expected
+    keys, values = tensor([[1, 0], [0, 3], [9, 9]]), tensor([[1, 0], [0, 1], [0, 1]])
+    assert_allclose(atta.bank_prediction(tensor([[0, 0]]), keys, values, 2), [[0.75, 0.25]])
+
+
+def test_atta_step_equals_two_plain_copies(network, X):
+    x, (adaptive, parameters), retained = (
+        torch.tensor(X[:20]),
+        by_batch(network),
+        copy.deepcopy(network),
+    )
+    for index in (1, 4):
+        adaptive[index].momentum = 1.0
+    p = (adaptive(x).softmax(1) + retained(x).softmax(1).detach()) / 2
+    F.nll_loss(p.log(), p.argmax(1)).backward()
+    torch.optim.Adam(parameters, 0.01).step()
+    for name, value in retained.state_dict().items():
+        if value.is_floating_point():
+            value.lerp_(adaptive.state_dict()[name], 0.3)
+    got = proba(network, ATTA.as_published(lr=0.01, retained_momentum=0.3), x)
+    assert_allclose(got, (softmax(adaptive, x) + softmax(retained, x)) / 2, atol=2e-3)
+
+
+@pytest.mark.parametrize("fusion", ["bmf", "eamf", "pmf", "rwms"])
+def test_atta_goes_on_while_one_modality_is_good(network, X, fusion):
+    model = MultiModal({"eeg": network, "eog": helpers.trained()}, {"eeg": [0], "eog": [1]})
+    both = np.concatenate([X, X], axis=1)
+    both[10:30, 1], both[40:45, 0] = np.nan, 0
+    got = trace(model, ATTA(fusion=fusion), both)
+    assert not got.bad.any()
+    assert (got.weight_eog[10:30] == 0).all()
+    assert (got.weight_eog[40:45] == 1).all()
+    assert got.lr.between(1e-4, 2e-4).all()
+    assert np.mean(got.prediction == softmax(network, X).argmax(1)) > 0.9
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_takes_a_multimodal_network(network, X, name):
+    model = MultiModal({"a": network, "b": helpers.trained()}, {"a": [0], "b": [1]})
+    both = np.concatenate([X, X[::-1]], axis=1)[:16]
+    stream = TestTimeAdapter(model, helpers.small(name)).stream()
+    assert_allclose(stream.push(both).sum(1), np.ones(16))
+    assert softmax(stream.network(), both).shape == (16, 5)
+
+
+def test_multimodal_and_head_errors(network, X):
+    with pytest.raises(ValueError, match="out of range"):
+        proba(MultiModal({"a": network}, {"a": [1]}), "atta", X)
+    with pytest.raises(ValueError, match="same number of classes"):
+        proba(MultiModal({"a": network, "b": helpers.trained(2)}, {"a": [0], "b": [0]}), "atta", X)
+    squashed = nn.Sequential(network, nn.Tanh())
+    with pytest.raises(ValueError, match=r"Cannot find.*head=, from \['0.9'\]"):
+        proba(squashed, "prototype", X)
+    assert proba(squashed, Prototype(head="0.9"), X).shape == (75, 5)
+
+
+def test_prototype_equations():
+    logits, augmented = tensor([[log(3), 0]]), tensor([[9, 9]])
+    entropy = -(0.75 * log(0.75) + 0.25 * log(0.25))
+    expected = 2 * entropy + 0.01 * ((15 - log(4)) ** 2 + (2 + log(2)) ** 2)
+    assert prototype.total_loss(logits, augmented, Prototype()).item() == pytest.approx(expected)
+    assert prototype.removal_scores(tensor([[4, 8]]), tensor([2])).item() == pytest.approx(
+        log(exp(1) + exp(2))
+    )
+    features = tensor([[1, 0], [3, 2], [50, 50]])
+    means, present = prototype.class_means(features, tensor([[1, 0], [2, 0], [0, 9]]), -7)
+    assert means[0].tolist() == [2, 1]
+    assert present.flatten().tolist() == [True, False]
+
+
+def test_prototypes_start_from_the_head_and_follow_the_features(network, X):
+    z, weight = network[:-1](torch.tensor(X[:1])).detach(), network[-1].weight.detach().clone()
+    label = network(torch.tensor(X[:1])).argmax()
+    weight[label] = 0.9 * weight[label] + 0.1 * z[0]
+    method = Prototype.as_published(bn_updates=False, memory=False, margin_out=-99)
+    assert_allclose(proba(network, method, X[:1]), (z @ weight.T).softmax(1), atol=1e-5)
+    eegnet, x = EEGNet(n_chans=3, n_outputs=4, n_times=128).eval(), torch.randn(3, 3, 128)
+    still = Prototype(statistics="source", bn_updates=False, smoothing=1)
+    assert_allclose(proba(eegnet, still, x), softmax(eegnet, x), atol=1e-6)
+
+
+@torch.no_grad()
+def test_t3a_templates(network, X):
+    z = network[:-1](torch.tensor(X[:32]))
+    supports = torch.cat([network[-1].weight, z])
+    logits, templates = network[-1](supports), torch.zeros(5, 16)
+    for k in logits.argmax(1).unique():
+        rows = sorted(np.flatnonzero(logits.argmax(1) == k), key=lambda row: H(logits)[row])[:3]
+        templates[k] = F.normalize(F.normalize(supports[rows]).sum(0), dim=0)
+    assert_allclose(
+        proba(network, T3A(n_supports=3), X[:32]), (z @ templates.T).softmax(1), atol=1e-5
+    )
+
+
+def test_eata_steps_on_weighted_reliable_windows(network, X):
+    plain, parameters = by_batch(network)
+    h, limit = H(plain(torch.tensor(X[:16]))), 0.4 * log(5)
+    (h * (limit - h).exp().detach())[h < limit].mean().backward()
+    torch.optim.SGD(parameters, 0.5).step()
+    got = trace(network, EATA(batch_size=16, lr=0.5), X)
+    assert 0 < got.n_selected[15] == (h < limit).sum() < 16
+    assert_allclose(got.filter(like="proba_")[16:32], second_block(plain, X), atol=1e-4)
+
+
+def test_sar_takes_its_gradient_uphill(network, X):
+    (plain, parameters), (climbed, moved) = by_batch(network), by_batch(network)
+    x, limit = torch.tensor(X[:16]), 0.4 * log(5)
+    first = H(plain(x))
+    uphill = torch.autograd.grad(first[first < limit].mean(), parameters)
+    for parameter, part in zip(moved, uphill, strict=True):
+        parameter.data += 0.05 * part / torch.cat(uphill).norm()
+    second = H(climbed(x))
+    gradient = torch.autograd.grad(second[(first < limit) & (second < limit)].mean(), moved)
+    for parameter, part in zip(parameters, gradient, strict=True):
+        parameter.data -= 0.5 * part
+    assert_allclose(
+        proba(network, SAR(batch_size=16, lr=0.5), X)[16:32], second_block(plain, X), atol=1e-4
+    )
+    assert trace(network, SAR(batch_size=16, collapse_entropy=1), X).reset.sum() == 5
+
+
+def test_cotta_teacher_trails_the_student(network, X):
+    method = CoTTA(batch_size=16, lr=0.01, teacher_momentum=0.25, restore=0, n_augmentations=2)
+    stream = TestTimeAdapter(network, method.set_params(min_confidence=1)).stream()
+    stream.push(X[:16])
+    # Adam's first step moves every weight by the learning rate.
+    assert_allclose((stream.network()[9].bias - network[9].bias.data).abs(), 0.25 * 0.01, rtol=0.01)
+    assert not trace(network, method.set_params(min_confidence=0), X).augmented.any()
+
+
+def test_note_statistics_and_memory():
+    x = tensor([[[4, 6, 4, 6], [0, 1, 0, -1]]])
+    mean, variance = note.instance_aware(x, (tensor([0, 0]), tensor([0.25, 0.25])), 4, 0)
+    assert_allclose(mean, [[5 - 4 * 0.25, 0]])
+    assert_allclose(variance, [[4 / 3 - (2 / 3) ** 0.5, 0.25]])
+    assert note.slot_for([0, 1, 0, 0], 1, 2, [0.9, 0.5]) == 2
+    assert note.slot_for([0, 1, 0, 0], 0, 6, [0.4, 0.0]) == 0
+    assert note.slot_for([0, 1, 0, 0], 0, 6, [0.6, 0.0]) is None
+
+
+def test_rotta_bank():
+    items = np.array([[0, 0.1, 0], [0, 0.1, 8], [0, 0.3, 0], [1, 0.9, 0]])  # badness .6 .98 .8 1.4
+    assert rotta.slot_for(items, 1, 0.4, 4, 2) == 1
+    assert rotta.slot_for(items, 0, 0.5, 4, 2) is None
+    assert rotta.slot_for(items[:3], 1, 1.0, 4, 2) == 3
+
+
+def test_alignment_of_otta_and_ttime():
+    assert_allclose(otta.buffer_weights(3, "exponential"), [0.81, 0.09, 0.1])
+    pair = torch.stack([tensor([1, 9]).diag(), tensor([4, 1]).diag()])
+    assert_allclose(riemannian_mean(pair, tensor([0.5, 0.5])), np.diag([2, 3]), atol=1e-6)
+    assert ttime.information_loss(tensor([[99, 0], [0, 99]])).item() == pytest.approx(
+        -log(2), abs=1e-4
+    )
+    network, X = helpers.cnn(n_chans=2).eval(), (torch.randn(2, 2) @ torch.randn(3, 2, 200)).numpy()
+    aligned = fractional_matrix_power(np.mean([np.cov(x, bias=True) for x in X], 0), -0.5) @ X
+    assert_allclose(Alignment().transform(X), aligned, atol=1e-4)
+    for method in (TTIME(), OTTA(alignment="euclid", weighting="uniform", statistics="source")):
+        assert_allclose(
+            proba(network, method, X)[2], softmax(network, aligned.astype("f4"))[2], atol=1e-5
+        )
+
+
+@pytest.mark.parametrize("n_classes", [2, 5])
+@pytest.mark.parametrize("name", [n for n, cls in METHODS.items() if "lr" in cls().get_params()])
+def test_weights_really_move(name, n_classes, X):
+    network = helpers.trained(n_classes)
+    stream = TestTimeAdapter(network, helpers.small(name, lr=0.01)).stream()
+    stream.push(np.random.default_rng(0).permutation(X)[:24])
+    assert not torch.equal(
+        next(stream.network().parameters()), network[0].weight
+    ) or not torch.equal(list(stream.network().parameters())[2], network[1].weight)
+
+
+@pytest.mark.parametrize("n_classes", [2, 5])
+def test_t3a_templates_really_move(n_classes, X):
+    network = helpers.trained(n_classes)
+    late, alone = proba(network, "t3a", X)[64:], proba(network, "t3a", X[64:])
+    assert np.abs(late - alone).max() > 1e-3
