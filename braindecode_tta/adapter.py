@@ -308,7 +308,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
 
     def __copy__(self) -> Self:
         duplicate = object.__new__(type(self))
-        vars(duplicate).update(vars(self))
+        duplicate.__dict__.update(self.__dict__)
         return duplicate
 
     def __getstate__(self) -> dict[str, Any]:

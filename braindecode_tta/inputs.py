@@ -42,13 +42,15 @@ class Windows:
 
     def take(self, positions: np.ndarray) -> "Windows":
         """Select rows, holding on to no more of the source than they need."""
-        source, rows = self._source, self._rows[positions]
+        source: Any = self._source
+        rows = self._rows[positions]
         while len(rows) and isinstance(source, ConcatDataset) and _only_concatenates(source):
             parts = np.searchsorted(source.cumulative_sizes, rows, side="right")
             if parts.min() != parts.max():
                 break
             part = int(parts[0])
-            source, rows = source.datasets[part], rows - [0, *source.cumulative_sizes][part]
+            rows = rows - [0, *source.cumulative_sizes][part]
+            source = source.datasets[part]
         if len(rows) and isinstance(source, np.ndarray):
             source, rows = source[rows.min() : rows.max() + 1], rows - rows.min()
         return Windows(source, rows)
@@ -61,7 +63,8 @@ class Windows:
         """Give each row's subject, if a braindecode dataset describes it."""
         source, rows = self._source, self._rows
         while isinstance(source, Subset):
-            source, rows = source.dataset, np.asarray(source.indices)[rows]
+            rows = np.asarray(source.indices)[rows]
+            source = source.dataset
         description = getattr(source, "description", None)
         if not isinstance(description, pd.DataFrame) or "subject" not in description:
             return None
@@ -95,7 +98,7 @@ def as_array(values: Any) -> np.ndarray:
     if sparse.issparse(values):
         raise TypeError("Sparse input is not supported. Pass X.toarray().")
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array = values if isinstance(values, np.ndarray) else np.asarray(values)
     except ValueError as error:

@@ -25,6 +25,10 @@ class Stream:
     every window, and answers them all at :meth:`flush`.
     """
 
+    _engine: Engine | None
+    _kept: list[np.ndarray]
+    _said: set[str]
+
     def __init__(self, recipe: Recipe, resume: PathLike | None = None) -> None:
         # The model may go on training while the stream lives.
         self._recipe = replace(recipe, module=copy_module(recipe.module))
@@ -83,9 +87,7 @@ class Stream:
 
     def reset(self) -> None:
         """Start a new recording from the source model. Unanswered windows are dropped."""
-        self._engine: Engine | None = None
-        self._kept: list[np.ndarray] = []
-        self._said: set[str] = set()
+        self._engine, self._kept, self._said = None, [], set()
 
     def save(self, path: PathLike) -> None:
         """Write the stream atomically, for ``adapter.stream(resume=path)``.

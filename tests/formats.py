@@ -47,7 +47,8 @@ def nsrr_xml(events):
         f"<Start>{onset}</Start><Duration>{duration}</Duration></ScoredEvent>\n"
         for kind, name, onset, duration in events
     )
-    return f'<?xml version="1.0"?><PSGAnnotation><ScoredEvents>{entries}</ScoredEvents></PSGAnnotation>'
+    body = f"<PSGAnnotation><ScoredEvents>{entries}</ScoredEvents></PSGAnnotation>"
+    return f'<?xml version="1.0"?>{body}'
 
 
 def write_shhs(root, subjects, n_epochs=40):

@@ -21,10 +21,18 @@ def data():
     return helpers.simulate(2, 40, 3, n_nights=2)
 
 
-@pytest.mark.parametrize("shift", [
-    ev.GaussianNoise(), ev.ShotNoise(), ev.Gain(2), ev.Polarity(), ev.LowPass(8, 100),
-    ev.MainsHum(1, 128), ev.DroppedChannel(),
-])  # fmt: skip
+@pytest.mark.parametrize(
+    "shift",
+    [
+        ev.GaussianNoise(),
+        ev.ShotNoise(),
+        ev.Gain(2),
+        ev.Polarity(),
+        ev.LowPass(8, 100),
+        ev.MainsHum(1, 128),
+        ev.DroppedChannel(),
+    ],
+)
 def test_shifts_are_seeded_copies_and_augment(shift, X):
     original = X.copy()
     assert_array_equal(shift(X), shift(X))
@@ -43,16 +51,30 @@ def test_metrics_leave_out_unscored_windows_and_absent_classes():
     got = ev.compute_metrics(
         [0, 0, 1, -1], [[0.8, 0.1, 0.1], [0.2, 0.2, 0.6], [0.1, 0.8, 0.1], [0, 0, 1]]
     )
-    expected = {"accuracy": 2 / 3, "balanced_accuracy": 0.75, "macro_f1": 5 / 6, "weighted_f1": 7 / 9,
-                "kappa": 0.5, "auroc": 1, "ece": 1 / 3, "f1_2": np.nan}  # fmt: skip
+    expected = {
+        "accuracy": 2 / 3,
+        "balanced_accuracy": 0.75,
+        "macro_f1": 5 / 6,
+        "weighted_f1": 7 / 9,
+        "kappa": 0.5,
+        "auroc": 1,
+        "ece": 1 / 3,
+        "f1_2": np.nan,
+    }
     assert_allclose([got[name] for name in expected], list(expected.values()))
 
 
 def test_summary_counts_each_subject_once():
-    results = pd.DataFrame({
-        "recording": [0, 1, 2] * 2, "subject": [0, 0, 1] * 2, "method": np.repeat(["frozen", "m"], 3),
-        "shift": "none", "macro_f1": [0.5, 0.5, 0.5, 0.4, 0.8, 0.8], "error": None,
-    })  # fmt: skip
+    results = pd.DataFrame(
+        {
+            "recording": [0, 1, 2] * 2,
+            "subject": [0, 0, 1] * 2,
+            "method": np.repeat(["frozen", "m"], 3),
+            "shift": "none",
+            "macro_f1": [0.5, 0.5, 0.5, 0.4, 0.8, 0.8],
+            "error": None,
+        }
+    )
     row = ev.summarize(results).iloc[1]
     assert_allclose(
         [row.gain, row.ci_high, row.worst, row.harmed], [0.2, 1.47062, -0.1, 1 / 3], atol=1e-4

@@ -17,7 +17,7 @@ from braindecode_tta.datasets import (
     read_hypnogram,
     read_night,
     to_annotations,
-)  # fmt: skip
+)
 from braindecode_tta.models import StableSleepNet
 from tests import formats, helpers
 
@@ -54,13 +54,20 @@ FORMS = {
     "spaced": table("", "{c}  {s}"),
     "changes": "onset,stage\n0,W\n60,N1\n90,N2\n120,N3\n150,REM",
     "milliseconds": table("Start (ms),Stage\n", "{t}000,{s}"),
-    "compumedics": "<C><SleepStages>" + "".join(f"<SleepStage>{c}</SleepStage>" for c in "001245") + "</SleepStages></C>",
-    "nsrr": formats.nsrr_xml([
-        ("", "Wake|0", 0, 60), ("Arousals", "Arousal|Arousal ()", 3, 5), ("", "Stage 1 sleep|1", 60, 30),
-        ("", "SDO:NonRapidEyeMovementSleep-N2", 90, 30), ("", "SDO:NonRapidEyeMovementSleep-N4", 120, 30),
-        ("", "SDO:RapidEyeMovementSleep", 150, 30),
-    ]),
-}  # fmt: skip
+    "compumedics": "<C><SleepStages>"
+    + "".join(f"<SleepStage>{c}</SleepStage>" for c in "001245")
+    + "</SleepStages></C>",
+    "nsrr": formats.nsrr_xml(
+        [
+            ("", "Wake|0", 0, 60),
+            ("Arousals", "Arousal|Arousal ()", 3, 5),
+            ("", "Stage 1 sleep|1", 60, 30),
+            ("", "SDO:NonRapidEyeMovementSleep-N2", 90, 30),
+            ("", "SDO:NonRapidEyeMovementSleep-N4", 120, 30),
+            ("", "SDO:RapidEyeMovementSleep", 150, 30),
+        ]
+    ),
+}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])

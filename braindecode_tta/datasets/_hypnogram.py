@@ -189,6 +189,6 @@ def _describe_gaps(
             words.add(word)
     if not len(gaps) and not words:
         return []
-    cause = f" These words were not understood: {sorted(words)[:12]}; name any stage among them with codes=."
+    cause = f" These words were not understood: {sorted(words)[:12]}. Name any stage in codes=."
     summary = f"{len(gaps)} gaps, {gaps.sum():g} s in all, have no stage." if len(gaps) else ""
     return [(summary or "There may be a gap at its start or end.") + (cause if words else "")]

@@ -156,7 +156,7 @@ def load_shhs(
     wanted = present if subject_ids is None else set(np.atleast_1d(subject_ids).tolist())
     if not wanted or wanted - present:
         raise FileNotFoundError(
-            f"{folder} holds no SHHS recording shhs1-<id>.edf for {sorted(wanted - present) or 'any id'}. "
+            f"{folder} holds no shhs1-<id>.edf for {sorted(wanted - present) or 'any id'}. "
             "Download the edfs and annotations from https://sleepdata.org/datasets/shhs."
         )
     scorings = {path.name: path for path in folder.rglob("shhs*.xml")}

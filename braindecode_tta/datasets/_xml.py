@@ -30,7 +30,7 @@ def read_xml(text: str, vocabulary: Vocabulary, epoch_length: float) -> Scoring:
         for index, code in enumerate(epochs):
             if (stage := vocabulary(code)) is None:
                 raise ValueError(
-                    f"epoch {index + 1} has the unknown stage {code!r}. Say what it means with codes="
+                    f"epoch {index + 1} has the unknown stage {code!r}. Define it with codes="
                 )
             scoring.stages.append((index * length, length, stage))
         return scoring

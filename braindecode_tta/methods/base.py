@@ -111,7 +111,7 @@ class Method(BaseEstimator):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "__init__" not in vars(cls) and vars(cls).get("__annotations__"):
-            dataclass(cls, kw_only=True, eq=False, repr=False)  # type: ignore[call-overload]
+            dataclass(cls, kw_only=True, eq=False, repr=False)
 
     def __new__(cls, *args: Any, **parameters: Any) -> Self:
         valid = list(signature(cls.__init__).parameters)[1:]

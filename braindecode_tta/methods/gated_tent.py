@@ -96,8 +96,8 @@ class _GatedState(GradientState):
     def __init__(self, context: Context, method: GatedTent) -> None:
         super().__init__(context, method, parameters=None if method.lr else [])
         self._resets = method.reset
-        bounds = (method.min_entropy, method.max_entropy) if method.gate else (0, 1)
-        self.gate = EntropyGate(*bounds, method.entropy_momentum)
+        low, high = (method.min_entropy, method.max_entropy) if method.gate else (0, 1)
+        self.gate = EntropyGate(low, high, method.entropy_momentum)
         self.snapshot = Snapshot(self._adapted(), method.snapshot_momentum, method.max_drift)
 
     def wants_graph(self) -> bool:

@@ -239,8 +239,9 @@ class _PrototypeState(State):
         if method.rails and not self.gate.admits(head.logits(self.features)):
             return False, False
         with torch.enable_grad():
-            logits = head.logits(self._read(torch.stack(self.bank, dim=1).flatten(0, 1)))
-            stepped = self.learner.step(total_loss(*logits.chunk(2), method))
+            features = self._read(torch.stack(self.bank, dim=1).flatten(0, 1))
+            logits, augmented = head.logits(features).chunk(2)
+            stepped = self.learner.step(total_loss(logits, augmented, method))
         reset = method.rails and self.snapshot.has_drifted(self.learner.values)
         if reset:
             self.learner.reset(self.snapshot.values)

@@ -29,6 +29,10 @@ class SalientSleepNet(EEGModuleMixin, nn.Module):
         The activation function.
     """
 
+    # Properties of the mixin, which has no type information.
+    n_chans: int
+    n_outputs: int
+
     def __init__(
         self,
         n_chans: int | None = None,

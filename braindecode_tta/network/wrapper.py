@@ -75,7 +75,7 @@ class Network:
         self._read: Reading | None = None
 
         self._layers = {
-            layer: BatchNorm(name, layer, _source_moments(layer))  # type: ignore[arg-type]
+            layer: BatchNorm(name, layer, _source_moments(layer))
             for name, layer in self.module.named_modules()
             if is_plain_batch_norm(layer)
         }

@@ -52,6 +52,8 @@ def summarise(X: Any, y: Any) -> DataSummary:
 class ScheduledClassifier(EEGClassifier):
     """An ``EEGClassifier`` whose learning rate is scaled along each run of epochs."""
 
+    module_: Any
+
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None, **fit_params: Any) -> Self:
         """Train for more epochs, from the present weights."""
         check_parameters(self)

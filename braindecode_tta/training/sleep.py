@@ -102,7 +102,7 @@ class SleepClassifier(ScheduledClassifier):
         self.transforms_ = tuple(transforms)
 
     def _start_at(self, log_prior: np.ndarray) -> None:
-        head = getattr(self.module_, "final_layer", self.module_)
+        head: Any = getattr(self.module_, "final_layer", self.module_)
         biases = [p for name, p in head.named_parameters() if name.endswith("bias")]
         if not biases or biases[-1].shape != log_prior.shape:
             raise ValueError(

@@ -127,8 +127,9 @@ class GuardedStatistics(Statistics):
 
     def _forget_layers(self) -> None:
         self.weight = 0.0
-        for part in (self.coverage, *self.drifts):
-            part.restart()
+        self.coverage.restart()
+        for drift in self.drifts:
+            drift.restart()
 
     def _log_gain_needed(self, first: Tensor) -> float:
         amplitude = float(log_amplitude(power_spectra(first))[0])
@@ -197,7 +198,7 @@ class GuardedStatistics(Statistics):
     def _measure(self, layer: BatchNorm, stretch: Stretch) -> Deviation:
         """Measure one layer over a stretch, with the corrections so far in force."""
         self.weight = 0.0
-        deviations = []
+        deviations: list[Deviation] = []
 
         def normalise(other: BatchNorm, z: Tensor) -> Tensor:
             if other is not layer:

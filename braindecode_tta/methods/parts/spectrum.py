@@ -62,7 +62,7 @@ class SpectrumMatch(Stateful):
                 taps = self.taps()
                 wrapped = np.zeros((len(taps), n_times))
                 lags = np.arange(taps.shape[1]) - taps.shape[1] // 2
-                np.add.at(wrapped, (slice(None), lags % n_times), taps)
+                np.add.at(wrapped.T, lags % n_times, taps.T)
                 self._response = torch.from_numpy(np.fft.rfft(wrapped).real.copy()).to(x)
             x = torch.fft.irfft(torch.fft.rfft(x) * self._response, n_times)
         return x + torch.from_numpy(self.offset[:, None]).to(x) if self.offset.any() else x
