@@ -70,13 +70,16 @@ def main():
     shifts = {"as recorded": None, "noise": GaussianNoise(0.3, 1)}
     show("Sleep: 3 nights", gains(compare_folds("cnn", sleep, BOTH_SETTINGS, shifts)))
     ablations = {f"published with {n}": Prototype.as_published(**c) for n, c in TABLE_II.items()}
-    orders, few = {"in order": None, "shuffled": Shuffle()}, subjects_up_to(workload, 6)
+    orders, few = {"in order": None, "shuffled": Shuffle()}, subjects_up_to(workload, 3)
     show(
-        "Workload: 6 subjects",
+        "Workload: 3 subjects",
         gains(compare_folds("eegnet", few, BOTH_SETTINGS | ablations, orders)),
     )
     show("Fusions, simulated EEG and EOG", gains(simulated_fusions()))
-    show("Fusions, workload in two channel groups", gains(workload_fusions(workload)))
+    show(
+        "Fusions, workload in two channel groups: 12 subjects",
+        gains(workload_fusions(subjects_up_to(workload, 12))),
+    )
 
 
 if __name__ == "__main__":

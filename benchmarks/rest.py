@@ -23,8 +23,8 @@ def recipes(full):
         rest |= {"max_epochs": 3, "retrain_epochs": 8, "prune_amount": 0.72, "attack_steps": 1}
     return {
         "plain": size | plain,
-        "Gaussian": size | plain | {"gaussian_noise": 0.2},
         "REST": size | rest | published,
+        "Gaussian": size | plain | {"gaussian_noise": 0.2},
         "REST with a real attack": size | rest | {"epsilon": 2 * MICROVOLT},
     }
 
@@ -48,6 +48,7 @@ def main():
     data = load("sleep")
     data.X = np.concatenate(with_context(data.X, data.recordings).swapaxes(0, 1), axis=-1)
     train, test = data.training(0), data.held_out(0).first_per_subject()
+    test = test if full else test[::4]
     shifts, costs, scores = corruptions(train.X), {}, {}
     for name, settings in recipes(full).items():
         torch.manual_seed(0)
@@ -56,7 +57,7 @@ def main():
         arguments = model, test.X, test.y, test.recordings, ["auto"]
         results = compare(*arguments, shifts=shifts, verbose=False)
         scores[name] = 100 * results.groupby(["method", "shift"], sort=False).macro_f1.mean()
-        print(name, "done", flush=True)
+        print(name, scores[name]["frozen"].round(1).to_dict(), costs[name], flush=True)
     print(hardware())
     show("Cost", pd.DataFrame(costs), 2)
     for method in ("frozen", "auto"):

@@ -85,6 +85,7 @@ def test_forms(form, encoding, tmp_path):
     [
         ("0\n1\n2\n2", "bare integers.*UCDDB"),
         ("W\nN2\nN7\nN2", "line 3.*'N7'"),
+        ("W\n#N/A\nN2", "line 2.*'#N/A'"),
         ("Wak\nW\nN2", "line 1.*'Wak'"),
         ("epoch,stage\n1,W\n2,\n3,N2", "line 3 has an empty stage"),
         ("a,b\nW,W\nN1,N2", "column="),

@@ -22,6 +22,8 @@ _CLOCK = re.compile(
     r"\s*(?:(?P<half>[ap])\.?m\.?)?(?:Z|[+-]\d\d:?\d\d)?",
     re.IGNORECASE,
 )
+# A spreadsheet's error value starts like a comment, but stands where data should be.
+_COMMENT = re.compile(r'[ \t"]*(#(?!N/A|NAME\?|[A-Z]+(/0)?!)|%|//|sep=.$)')
 _LEADING_TIME = re.compile(r"([\d:.,/-]+(?:\s*[AP]M\b)?)\s+(?!sleep)", re.IGNORECASE)
 
 
@@ -68,7 +70,7 @@ def rows_of(text: str) -> tuple[list[Row], list[str]]:
     lines, comments = {}, []
     for number, line in enumerate(re.split(r"\r*\n|\r", text.rstrip("\0\x1a")), 1):
         line = line.replace("\ufeff", "")
-        if line.lstrip(' \t"').startswith(("#", "%", "//")) or re.fullmatch("sep=.", line):
+        if _COMMENT.match(line):
             comments.append(line)
         elif line.strip(",;").strip():
             lines[number] = line

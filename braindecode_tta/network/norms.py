@@ -65,6 +65,11 @@ class BatchNorm:
         if layer.affine:
             scale = scale * layer.weight
         shift = -mean * scale if layer.bias is None else layer.bias - mean * scale
+        if (wide := _widened(x)) is not None:
+            scale, shift = (
+                v.repeat(1, wide.shape[2] // x.shape[1])[:, None] for v in (scale, shift)
+            )
+            return torch.addcmul(shift, wide, scale).view(x.movedim(1, -1).shape).movedim(-1, 1)
         shape = scale.shape + (1,) * (x.ndim - 2)
         return (x * scale.view(shape)).add_(shift.view(shape))
 
@@ -103,3 +108,14 @@ def batch_moments(x: Tensor) -> Moments:
     """Mean and biased variance of each feature over the whole batch, with no gradient."""
     mean, square = (moment.mean(0) for moment in row_moments(x))
     return mean.to(x.dtype), (square - mean * mean).clamp_min(0).to(x.dtype)
+
+
+def _widened(x: Tensor) -> Tensor | None:
+    """View a channels-last tensor with several positions to a row, so that loops vectorise."""
+    flat = x.flatten(2) if x.ndim > 2 else None
+    if flat is None or not 1 < x.shape[1] < 64 or flat.shape[2] < 256:
+        return None
+    if not flat.mT.is_contiguous():
+        return None
+    n_positions = next(k for k in range(256 // x.shape[1], 0, -1) if flat.shape[2] % k == 0)
+    return flat.mT.view(len(x), -1, n_positions * x.shape[1])

@@ -24,10 +24,10 @@ class StemMemory:
         if missing:
             fresh = self._forward(x[list(missing.values())])
             # Copies, so that one row does not keep its whole batch alive.
-            outputs.update(zip(missing, map(torch.clone, fresh), strict=True))
+            outputs.update(zip(missing, map(torch.clone, fresh.split(1)), strict=True))
         for key in keys:
             outputs.move_to_end(key)
-        result = torch.stack([outputs[key] for key in keys])
+        result = torch.cat([outputs[key] for key in keys])
         while len(outputs) > self._capacity:
             outputs.popitem(last=False)
         return result

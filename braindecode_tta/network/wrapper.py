@@ -14,13 +14,21 @@ from torch import Tensor, nn
 from .copying import copy_module
 from .norms import BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
 from .probing import Probe, agree, own_random_state, probe_windows, run_probe
-from .shapes import as_logits, canonical, declared, first_output, output_kind, shape_error
+from .shapes import (
+    ShapeError,
+    as_logits,
+    canonical,
+    declared,
+    first_output,
+    output_kind,
+    shape_error,
+)
 from .stem import StemMemory
 
 Reading = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
 
 # Batches whose largest activation is about this size stay in the processor's cache.
-_BATCH_BYTES = 4 * 2**20
+_BATCH_BYTES = 6 * 2**20
 
 
 class Network:
@@ -170,7 +178,7 @@ class Network:
             self._take_over()
         for parameter in frozen.parameters():
             # Trained parameters are views of one vector, and would be saved with all of it.
-            parameter.data = parameter.data.clone()
+            parameter.data = parameter.data.clone(memory_format=torch.contiguous_format)
             parameter.requires_grad = False
         for name, (mean, variance) in (moments or {}).items():
             copied: Any = frozen.get_submodule(name)
@@ -194,7 +202,7 @@ class Network:
         if declared(self.module, "n_chans") not in (None, n_chans):
             raise shape_error(self.module, given)
         self._current.normalise = _while_probing
-        three, one = self._probe(given)
+        three, one = self._probe_fastest(given)
         self._current.normalise = None
         is_cropped = three.scores[0, 0].numel() > 1
         lengths = (None, n_times, prod(self.window_shape) // n_chans)  # a sequence may be joined
@@ -215,6 +223,25 @@ class Network:
                 layer.linear = agree((first + second) / 2, midpoint, 1e-4)
         fitting = _BATCH_BYTES // (three.largest_activation * self.dtype.itemsize)
         self.batch_size = 1 if self.mixes_windows else min(max(fitting, 8), 256)
+
+    def _probe_fastest(self, given: tuple[int, ...]) -> tuple[Probe, Probe]:
+        """Probe in channels-last order, which doubles the speed of 2-D convolutions on a CPU."""
+        kernels = [
+            parameter
+            for layer in self.module.modules()
+            if isinstance(layer, nn.Conv2d)
+            for parameter in layer.parameters()
+            if not nn.parameter.is_lazy(parameter) and parameter.ndim == 4
+        ]
+        if kernels and self.device.type == "cpu":
+            for kernel in kernels:
+                kernel.data = kernel.data.clone(memory_format=torch.channels_last)
+            try:
+                return self._probe(given)
+            except ShapeError:  # some modules reshape in ways that need the usual order
+                for kernel in kernels:
+                    kernel.data = kernel.data.clone(memory_format=torch.contiguous_format)
+        return self._probe(given)
 
     def _probe(self, given: tuple[int, ...]) -> tuple[Probe, Probe]:
         """Find the form of the windows that the module takes, and run it on three and on one."""
