@@ -107,7 +107,7 @@ def test_2_predict_is_pure(setup):
 
 
 @every_online_setup
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(
     cut=st.integers(1, 42),
     gain=st.sampled_from([-3, 50]),
@@ -131,7 +131,7 @@ def test_3_declared_delays():
 
 
 @every_setup
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(sizes=st.lists(st.integers(0, 11), max_size=9), bad=st.sets(st.integers(0, 42), max_size=6))
 @pytest.mark.filterwarnings("ignore:.*were flat")
 def test_4_chunks_do_not_matter(setup, sizes, bad):

@@ -1,5 +1,7 @@
 """Every classifier in braindecode that needs no download."""
 
+import inspect
+
 import numpy as np
 import pytest
 import torch
@@ -10,8 +12,11 @@ from braindecode_tta import TestTimeAdapter
 from braindecode_tta.methods import ATTA, GatedTent, Prototype
 from braindecode_tta.network.norms import is_norm
 
+# One layer of a deep stack shows as much as twelve.
+DEPTHS = ["depth", "n_layers", "n_layer", "num_layers", "transformer_layers", "num_res_layers"]
+SIGNALS = {"CodeBrain": {"n_chans": 3, "n_times": 400}}
 ZOO = [
-    pytest.param(name, required, signal, id=name)
+    pytest.param(name, required, SIGNALS.get(name, signal), id=name)
     for name, required, signal in util.models_mandatory_parameters
     if name not in (*util.non_classification_models, "REVE")  # REVE downloads a file
 ]
@@ -22,8 +27,9 @@ ZOO = [
 def test_zoo(name, required, signal):
     sizes = util._get_signal_params(signal)
     cls = {**util.models_dict, **util.interpolated_models_dict}[name]
-    model = cls(**util._get_signal_params(signal, required)).eval()
-    X = torch.randn(3, sizes["n_chans"], sizes["n_times"])
+    shallow = {key: 1 for key in DEPTHS if key in inspect.signature(cls.__init__).parameters}
+    model = cls(**util._get_signal_params(signal, required), **shallow).eval()
+    X = torch.randn(2, sizes["n_chans"], sizes["n_times"])
     with torch.no_grad():
         scores = torch.cat([model(window[None]) for window in X])
     expected = scores.reshape(*scores.shape[:2], -1).mean(2).softmax(1)
@@ -36,7 +42,7 @@ def test_zoo(name, required, signal):
         Prototype(bank_size=1, step_every=2, rails=False),
     ):
         try:
-            trace = TestTimeAdapter(model, method).trace(X[:2])
+            trace = TestTimeAdapter(model, method).trace(X)
         except ValueError as error:
             refusal = str(error)
         else:
