@@ -46,13 +46,13 @@ def hard_cases(data):
 def main():
     sleep, workload = load("sleep"), load("workload")
     print(hardware())
+    show("Hard cases", hard_cases(sleep))
     show("Sleep, CNN", gains(compare_folds("cnn", sleep, SETUPS, SHIFTS, fitted_on=sleep)))
     results = compare_folds("chambon", sleep, {"auto with profile": {}}, SHIFTS, fitted_on=sleep)
     show("Sleep, no normalisation layer", gains(results))
     setups = {name: setup for name, setup in SETUPS.items() if "HMM" not in name}
     orders = {"in order": None, "shuffled": Shuffle()}
     show("Workload", gains(compare_folds("eegnet", workload, setups, orders, fitted_on=workload)))
-    show("Hard cases", hard_cases(sleep))
 
 
 if __name__ == "__main__":
