@@ -2,8 +2,9 @@
 REST, pruning and export
 ========================
 
-Train a small network that stands up to noise, adapt it, and write it for a device. The nights
-are simulated. This needs the ``prune`` and ``onnx`` extras.
+Train a pruned network against attacks, adapt it, and write it for a device. On these simulated
+nights noise does not hurt the plain network either, so the gain is size alone. This needs
+the ``prune`` and ``onnx`` extras.
 """
 
 from pathlib import Path
