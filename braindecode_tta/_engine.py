@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from math import isfinite, prod
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ class Engine:
             self.network = Network(recipe.module, window_shape, recipe.device)
             # Drawn on the CPU, so that a seed means the same on every device.
             generator = torch.Generator("cpu").manual_seed(recipe.seed)
-            self.context = Context(self.network, generator, profile, recipe.offline)
+            self.context = Context(self.network, generator, profile, recipe.offline, tracing)
             self.state = recipe.method.start(self.context)
         n_classes = self.network.n_classes
         smoothing = recipe.smoothing
@@ -96,6 +97,9 @@ class Engine:
         self._initial = self._ledger.snapshot()
         self._delay = recipe.method.delay
         self._block_size = getattr(recipe.method, "batch_size", self.network.batch_size)
+        # The windows to read at once: whole blocks, where the method has blocks.
+        fitting = min(_READ_WINDOWS, _READ_BYTES // (4 * prod(window_shape)))
+        self.read_size = max(1, fitting // self._block_size) * self._block_size
         self._traces: list[tuple[np.ndarray, Trace]] | None = [] if tracing else None
 
     def push(self, windows: np.ndarray, *, final: bool = False) -> np.ndarray:
@@ -111,7 +115,7 @@ class Engine:
         if self._recipe.offline:
             self._calibrate(windows)
         parts = []
-        for block in windows.blocks(self.read_size()):
+        for block in windows.blocks(self.read_size):
             parts.append(self._advance(block, False))
             if progress is not None:
                 progress(len(block))
@@ -149,18 +153,15 @@ class Engine:
         """Make an empty chunk."""
         return np.empty((0, *self.given_shape), dtype=np.float32)
 
-    def read_size(self) -> int:
-        """Choose how many windows to read at once: whole blocks, where the method has blocks."""
-        fitting = min(_READ_WINDOWS, _READ_BYTES // (4 * int(np.prod(self.given_shape))))
-        return max(1, fitting // self._block_size) * self._block_size
-
     def as_tensor(self, windows: np.ndarray) -> Tensor:
         """Convert windows for the network, sharing their memory where torch can."""
         dtype = np.float64 if self.network.dtype == torch.float64 else np.float32
-        with np.errstate(over="ignore"):  # what overflows is then screened out as non-finite
-            values = np.require(windows, dtype, ["C", "W", "E"])
-        shape = (len(values), *self.network.window_shape)
-        return torch.from_numpy(values.reshape(-1)).view(shape).to(self.network.device)
+        if windows.dtype != dtype or not windows.flags.carray:
+            with np.errstate(over="ignore"):  # what overflows is then screened out as non-finite
+                windows = np.array(windows, dtype, order="C")
+        # Through one dimension, because torch refuses a negative stride even on an axis of one.
+        values = windows.reshape(-1).reshape(len(windows), *self.network.window_shape)
+        return torch.from_numpy(values).to(self.network.device)
 
     def state_dict(self) -> dict[str, Any]:
         """Give all that a resumed stream needs."""
@@ -211,10 +212,12 @@ class Engine:
                         break
                 elif self._delay and n_ready < size and not final:
                     break
-                answers += self._answer(x[:n_ready], positions[:n_ready], done, commit)
+                ready = x if n_ready == len(positions) else x[:n_ready]
+                answers += self._answer(ready, positions[:n_ready], done, commit)
                 queue.n_answered = 0 if commit else n_ready
                 if commit:
-                    x, positions = x[n_ready:], positions[n_ready:]
+                    positions = positions[n_ready:]
+                    x = x[n_ready:] if len(positions) else x
             queue.waiting, queue.positions = x.clone() if len(positions) else None, positions
         unanswered = positions[queue.n_answered :]
         queue.n_out = int(unanswered[0]) if len(unanswered) else queue.n_seen
@@ -225,7 +228,7 @@ class Engine:
     def _admit(self, windows: np.ndarray) -> tuple[Tensor, np.ndarray]:
         """Put the usable ones among new windows behind those that wait."""
         queue, x = self.queue, self.as_tensor(windows)
-        good = np.flatnonzero(self.state.usable(x)) if len(x) else queue.positions[:0]
+        good = self.state.usable(x).nonzero()[0] if len(x) else queue.positions[:0]
         positions = queue.n_seen + good
         queue.n_seen += len(x)
         if len(good) < len(x):
@@ -243,7 +246,7 @@ class Engine:
         n_refused = sum(learner.n_refused for learner in self._learners)
         logits, trace = self.state.step(x)
         probabilities = _softmax(logits)
-        has_output = bool(np.isfinite(probabilities.sum()))
+        has_output = isfinite(probabilities.sum())
         is_sound = has_output and self._ledger.finite_since(before)
         rolled_back = not is_sound or n_refused < sum(item.n_refused for item in self._learners)
         if not (is_sound and commit):

@@ -22,7 +22,7 @@ def usable(x: Tensor) -> np.ndarray:
     ndarray of bool, shape (n,)
         True for the windows that may be used.
     """
-    channels = x.detach().flatten(1, -2).cpu().numpy()
+    channels = x.numpy(force=True).reshape(len(x), -1, x.shape[-1])
     low, high = channels.min(axis=2, keepdims=True), channels.max(axis=2, keepdims=True)
     finite = np.maximum(-low, high).max(axis=(1, 2)) < _LARGEST
     if channels.shape[2] < _RAIL_SAMPLES:

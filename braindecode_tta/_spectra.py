@@ -23,13 +23,15 @@ def power_spectra(x: Tensor) -> np.ndarray:
     ndarray, shape (n, n_chans, n_bins)
         Scaled so that white noise of variance one has power one.
     """
-    x = x.reshape(len(x), -1, *x.shape[-2:])
-    length = max(1, min(_SEGMENT, x.shape[-1] // 2 * 2))
-    x = x[..., : x.shape[-1] // length * length]
-    segments = (x - x.mean(-1, keepdim=True)).unflatten(-1, (-1, length))
-    parts = (segments @ _tapered_basis(length, x.dtype, x.device)).square_().sum((1, 3))
-    power = parts.cpu().numpy().astype(float) / (segments.shape[1] * segments.shape[3])
-    return power[..., ::2] + power[..., 1::2]
+    n_chans, n_times = x.shape[-2:]
+    length = max(1, min(_SEGMENT, n_times // 2 * 2))
+    n_segments = n_times // length
+    x = x[..., : n_segments * length]
+    segments = (x - x.mean(-1, keepdim=True)).reshape(-1, length)
+    parts = segments.mm(_tapered_basis(length, x.dtype, x.device)).numpy(force=True)
+    parts = parts.reshape(len(x), -1, n_chans, n_segments, parts.shape[1])
+    power = np.einsum("nwcsf,nwcsf->ncf", parts, parts).astype(float)
+    return (power[..., ::2] + power[..., 1::2]) / (parts.shape[1] * n_segments)
 
 
 def log_amplitude(power: np.ndarray) -> np.ndarray:

@@ -80,7 +80,7 @@ class Windows:
     def _read(self, rows: np.ndarray) -> np.ndarray:
         source = self._source
         if isinstance(source, np.ndarray):
-            is_run = len(rows) > 0 and (np.diff(rows) == 1).all()
+            is_run = len(rows) == 1 or (len(rows) > 1 and (np.diff(rows) == 1).all())
             return source[rows[0] : rows[-1] + 1] if is_run else source[rows]
         if isinstance(source, mne.BaseEpochs):
             return source.get_data(item=rows, units="uV", verbose="error")

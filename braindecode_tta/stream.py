@@ -52,7 +52,7 @@ class Stream:
         rows = self._as_rows(windows)
         engine = self._engine
         assert engine is not None
-        blocks = rows.blocks(engine.read_size()) if len(rows) else [engine.no_windows()]
+        blocks = rows.blocks(engine.read_size) if len(rows) else [engine.no_windows()]
         shape = engine.given_shape
         if self._recipe.offline:
             self._kept += [np.array(block).reshape(-1, *shape) for block in blocks]
@@ -128,7 +128,7 @@ class Stream:
         if isinstance(windows, np.ndarray | torch.Tensor | list):
             array = as_array(windows)
             readings = [array[None], array] if array.ndim < 3 else [array, array[None]]
-            candidates = [as_windows(reading) for reading in readings if _has_rows(reading)]
+            candidates = [Windows(reading) for reading in readings if _has_rows(reading)]
             candidates = candidates or [as_windows(array)]
         else:
             candidates = [as_windows(windows)]

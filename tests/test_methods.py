@@ -310,3 +310,13 @@ def test_t3a_templates_really_move(n_classes, X):
     network = helpers.trained(n_classes)
     late, alone = proba(network, "t3a", X)[64:], proba(network, "t3a", X[64:])
     assert np.abs(late - alone).max() > 1e-3
+
+
+@pytest.mark.parametrize("name", ["ttime", "otta", "cotta"])
+def test_rounding_noise_is_not_learnt_from(name, network, X):
+    stream = TestTimeAdapter(network, helpers.small(name)).stream()
+    stream.push(X[:24])
+    layers = [m for m in stream.network().modules() if isinstance(m, torch.nn.Conv1d)]
+    for adapted, source in zip(layers, (network[0], network[3]), strict=True):
+        assert torch.equal(adapted.bias, source.bias)  # batch statistics cancel it
+        assert not torch.equal(adapted.weight, source.weight)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from math import log
 
 import numpy as np
 from torch import Tensor, nn
@@ -52,21 +53,22 @@ class _Causal(State):
         return 4 * super().room()  # the guard cuts this into batches
 
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
-        return self.guard.see(x), self._checked(self.guard.explanation())
+        logits = self.guard.see(x)
+        self._check_unit()
+        return logits, self.guard.explanation() if self._context.tracing else {}
 
     def export(self) -> nn.Module:
         return self.guard.export()
 
-    def _checked(self, trace: Trace) -> Trace:
-        decades = np.log10(trace["gain"])
-        if not self.has_warned and np.abs(decades).max() > 1.9:
+    def _check_unit(self) -> None:
+        decades = self.guard.largest_log_gain() / log(10)
+        if not self.has_warned and abs(decades) > 1.9:
             self.has_warned = True
-            factor = 10.0 ** round(decades.flat[np.abs(decades).argmax()])
             self._context.warnings.append(
-                f"The signal had to be multiplied by about {factor:g} to match the source. Its "
-                "unit is probably wrong (volts, millivolts, microvolts): check the scaling of X."
+                f"The signal had to be multiplied by about {10.0 ** round(decades):g} to match the "
+                "source. Its unit is probably wrong (volts, millivolts, microvolts): check the "
+                "scaling of X."
             )
-        return trace
 
 
 class _WholeRecording(_Causal):
@@ -89,7 +91,8 @@ class _WholeRecording(_Causal):
         if self.position >= self.stretch_end:
             self.stretch_end = self._next_begin()
             stretch = partial(self._blocks, self.position, self.stretch_end)
-            self.trace = self._checked(self.guard.calibrate(stretch))
+            self.trace = self.guard.calibrate(stretch)
+            self._check_unit()
         restart = self._begins[self.position : self.position + len(x)]
         self.position += len(x)
         return self.guard.recall(x), {**self.trace, "restart": restart}

@@ -38,6 +38,8 @@ class Context:
         The summary of the source data, if there is one.
     offline : bool
         Whether the whole recording may be used.
+    tracing : bool
+        Whether anyone reads the trace. If not, a method may leave out columns that cost time.
     warnings : list of str
         Messages appended here reach the user once, from whichever process runs the method.
     """
@@ -46,6 +48,7 @@ class Context:
     generator: torch.Generator
     profile: SourceProfile | None = None
     offline: bool = False
+    tracing: bool = False
     warnings: list[str] = field(default_factory=list)
 
 

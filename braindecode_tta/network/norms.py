@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
+
+from .kernels import has_channels_last
 
 Moments = tuple[Tensor, Tensor]
 
@@ -39,7 +43,7 @@ class BatchNorm:
         """Normalise by given constants or, with none, each row by its own statistics."""
         layer = self.module
         if moments is not None:
-            return F.batch_norm(x, *moments, layer.weight, layer.bias, eps=layer.eps)
+            return _batch_norm(x, *moments, layer.weight, layer.bias, eps=layer.eps)
         if x[0, 0].numel() == 1:
             raise ValueError(
                 f"The BatchNorm layer {self.name!r} has no running statistics and gets one value "
@@ -55,7 +59,7 @@ class BatchNorm:
             moments = self.source or (x.detach().flatten(), x.new_ones(x.shape[1]))
             return self.normalise(x, moments), moments
         mean, variance = x.new_zeros(x.shape[1]), x.new_ones(x.shape[1])
-        y = F.batch_norm(x, mean, variance, layer.weight, layer.bias, True, 1.0, layer.eps)
+        y = _batch_norm(x, mean, variance, layer.weight, layer.bias, True, 1.0, layer.eps)
         return y, (mean, variance * (1 - 1 / n_values))
 
     def normalise_rows(self, x: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
@@ -65,11 +69,12 @@ class BatchNorm:
         if layer.affine:
             scale = scale * layer.weight
         shift = -mean * scale if layer.bias is None else layer.bias - mean * scale
-        if (wide := _widened(x)) is not None:
+        if has_channels_last(x):
+            wide = _widened(x)
             scale, shift = (
                 v.repeat(1, wide.shape[2] // x.shape[1])[:, None] for v in (scale, shift)
             )
-            return torch.addcmul(shift, wide, scale).view(x.movedim(1, -1).shape).movedim(-1, 1)
+            return torch.addcmul(shift, wide, scale).reshape(x.movedim(1, -1).shape).movedim(-1, 1)
         shape = scale.shape + (1,) * (x.ndim - 2)
         return (x * scale.view(shape)).add_(shift.view(shape))
 
@@ -93,29 +98,37 @@ def is_norm(module: nn.Module) -> bool:
     return type(module).__name__.endswith(("LayerNorm", "RMSNorm"))
 
 
-def row_moments(x: Tensor) -> Moments:
+def row_moments(x: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Mean and mean square of each row and feature of (n_rows, n_features, ...), in double."""
     x = x.detach()
-    if x.ndim == 2:
-        return x.double(), x.double().square()
+    n_rows, n_features = x.shape[:2]
+    n_values = x.numel() // (n_rows * n_features)
     # Two plain reductions are several times faster than torch.var_mean.
-    x = x.flatten(2)
-    norm = torch.linalg.vector_norm(x, dim=2).double()
-    return x.mean(2).double(), norm * norm / x.shape[2]
+    if has_channels_last(x):
+        wide = _widened(x)
+        sums = (part.sum(1).numpy(force=True) for part in (wide, wide * wide))
+        total, square = (v.reshape(n_rows, -1, n_features).sum(1, dtype=float) for v in sums)
+    else:
+        rows = x.reshape(n_rows, n_features, n_values)
+        total = rows.sum(2).numpy(force=True).astype(float)
+        square = torch.linalg.vector_norm(rows, dim=2).numpy(force=True).astype(float) ** 2
+    return total / n_values, square / n_values
 
 
 def batch_moments(x: Tensor) -> Moments:
     """Mean and biased variance of each feature over the whole batch, with no gradient."""
     mean, square = (moment.mean(0) for moment in row_moments(x))
-    return mean.to(x.dtype), (square - mean * mean).clamp_min(0).to(x.dtype)
+    return x.new_tensor(mean), x.new_tensor(np.maximum(square - mean * mean, 0))
 
 
-def _widened(x: Tensor) -> Tensor | None:
-    """View a channels-last tensor with several positions to a row, so that loops vectorise."""
-    flat = x.flatten(2) if x.ndim > 2 else None
-    if flat is None or not 1 < x.shape[1] < 64 or flat.shape[2] < 256:
-        return None
-    if not flat.mT.is_contiguous():
-        return None
-    n_positions = next(k for k in range(256 // x.shape[1], 0, -1) if flat.shape[2] % k == 0)
-    return flat.mT.view(len(x), -1, n_positions * x.shape[1])
+def _widened(x: Tensor) -> Tensor:
+    """Lay channels-last values out with several positions to a row, so that loops vectorise."""
+    n_positions = x.numel() // (len(x) * x.shape[1])
+    together = next(k for k in range(max(256 // x.shape[1], 1), 0, -1) if n_positions % k == 0)
+    return x.movedim(1, -1).reshape(len(x), -1, together * x.shape[1])
+
+
+def _batch_norm(x: Tensor, *arguments: Any, **options: Any) -> Tensor:
+    if x.ndim == 3 and has_channels_last(x):  # torch knows this order only in four dimensions
+        return F.batch_norm(x.unsqueeze(2), *arguments, **options).squeeze(2)
+    return F.batch_norm(x, *arguments, **options)

@@ -1,6 +1,7 @@
 """The private working copy of a network that a method adapts."""
 
 import copy
+from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .copying import copy_module
+from .kernels import faster_forward
 from .norms import BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
 from .probing import Probe, agree, own_random_state, probe_windows, run_probe
 from .shapes import (
@@ -23,7 +25,7 @@ from .shapes import (
     output_kind,
     shape_error,
 )
-from .stem import StemMemory
+from .stem import FoldedStem, StemMemory, depthwise_after
 
 Reading = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
 
@@ -87,10 +89,9 @@ class Network:
             for name, layer in self.module.named_modules()
             if is_plain_batch_norm(layer)
         }
-        self._stand_ins: dict[nn.Module, Any] = {
-            module: partial(self._current, layer) for module, layer in self._layers.items()
-        }
-        self._take_over()
+        self._stand_ins: dict[nn.Module, Any] = {}
+        # A BatchNorm layer's own mode is then ignored, which some models switch by themselves.
+        self._stand_in({m: partial(self._current, layer) for m, layer in self._layers.items()})
         lazy = [tensor for tensor in self.module.parameters() if nn.parameter.is_lazy(tensor)]
         self._inspect(window_shape)
         if not all(map(nn.parameter.is_lazy, lazy)):
@@ -150,12 +151,19 @@ class Network:
 
         Only for methods that train nothing but normalisation layers.
         """
-        first = next((i for i, layer in enumerate(self.called) if is_norm(layer)), 0)
-        stem = self.called[first - 1] if first else None
-        if isinstance(stem, nn.Conv1d | nn.Conv2d) and self.device.type == "cpu":
-            layer = self._layers.get(self.called[first])
-            if layer is not None and layer.per_window and not self._is_random:
-                self._stand_ins[stem] = stem.forward = StemMemory(stem.forward, n_windows)  # type: ignore[method-assign, assignment]
+        position = next((i for i, layer in enumerate(self.called) if is_norm(layer)), 0)
+        if not position or self.device.type != "cpu" or self._is_random:
+            return
+        stem, norm = self.called[position - 1 : position + 1]
+        is_per_window = norm in self._layers and self._layers[norm].per_window
+        if not (is_per_window and isinstance(stem, nn.Conv1d | nn.Conv2d)):
+            return
+        depthwise = depthwise_after(self.module, stem, norm)
+        if depthwise is None or {stem, depthwise} & self._shared:
+            self._stand_in({stem: StemMemory(stem.forward, n_windows)})
+        else:
+            folded = FoldedStem(stem.forward, norm.forward, depthwise, n_windows)
+            self._stand_in({stem: folded, norm: _unchanged, depthwise: _unchanged})
 
     def reading(self, read: Reading) -> "Network":
         """Give a view of this copy whose output is ``read(compute_logits, x)``."""
@@ -175,7 +183,7 @@ class Network:
         try:
             frozen = copy_module(self.module)
         finally:
-            self._take_over()
+            self._stand_in(self._stand_ins)
         for parameter in frozen.parameters():
             # Trained parameters are views of one vector, and would be saved with all of it.
             parameter.data = parameter.data.clone(memory_format=torch.contiguous_format)
@@ -192,10 +200,10 @@ class Network:
     def _logits(self, x: Tensor) -> Tensor:
         return as_logits(first_output(self.module(x)), self._output_kind)
 
-    def _take_over(self) -> None:
-        # A BatchNorm layer's own mode is then ignored, which some models switch by themselves.
-        for module, stand_in in self._stand_ins.items():
-            module.forward = stand_in
+    def _stand_in(self, forwards: dict[nn.Module, Any]) -> None:
+        self._stand_ins = self._stand_ins | forwards
+        for layer, forward in forwards.items():
+            layer.forward = forward
 
     def _inspect(self, given: tuple[int, ...]) -> None:
         n_chans, n_times = self.window_shape[-2:]
@@ -213,6 +221,7 @@ class Network:
         self._output_kind = output_kind(three.scores)
         self._is_random = three.is_random
         self.called = list(dict.fromkeys(three.called))
+        self._shared = {layer for layer, count in Counter(three.called).items() if count > 1}
         self.mixes_windows = three.is_random or not agree(three.scores[:1], one.scores, 1e-2)
         self.batch_norms = [self._layers[module] for module in three.norm_inputs]
         for layer in self.batch_norms:
@@ -225,22 +234,16 @@ class Network:
         self.batch_size = 1 if self.mixes_windows else min(max(fitting, 8), 256)
 
     def _probe_fastest(self, given: tuple[int, ...]) -> tuple[Probe, Probe]:
-        """Probe in channels-last order, which doubles the speed of 2-D convolutions on a CPU."""
-        kernels = [
-            parameter
-            for layer in self.module.modules()
-            if isinstance(layer, nn.Conv2d)
-            for parameter in layer.parameters()
-            if not nn.parameter.is_lazy(parameter) and parameter.ndim == 4
-        ]
-        if kernels and self.device.type == "cpu":
-            for kernel in kernels:
-                kernel.data = kernel.data.clone(memory_format=torch.channels_last)
+        """Probe with the faster kernels, and keep them if the module takes their output."""
+        if self.device.type == "cpu" and self.dtype == torch.float32:
+            kernels = {layer: faster_forward(layer) for layer in self.module.modules()}
+            kernels = {layer: kernel for layer, kernel in kernels.items() if kernel is not None}
+            self._stand_in(kernels)
             try:
                 return self._probe(given)
-            except ShapeError:  # some modules reshape in ways that need the usual order
-                for kernel in kernels:
-                    kernel.data = kernel.data.clone(memory_format=torch.contiguous_format)
+            except ShapeError:  # some modules reshape in ways that need the usual memory order
+                for layer in kernels:
+                    del layer.forward, self._stand_ins[layer]
         return self._probe(given)
 
     def _probe(self, given: tuple[int, ...]) -> tuple[Probe, Probe]:
@@ -278,6 +281,10 @@ class _Current:
         if self.normalise is None:
             return layer.normalise(x, layer.source)
         return self.normalise(layer, x)
+
+
+def _unchanged(x: Tensor) -> Tensor:
+    return x
 
 
 def _source_moments(layer: Any) -> Moments | None:

@@ -42,10 +42,14 @@ class Deviation:
         """Root mean square over features; shape (n,)."""
         return np.sqrt(_pooled(self.mean**2 + self.log_scale**2))[:, 0]
 
+    def level(self) -> np.ndarray:
+        """The log scale that all features share; shape (n, 1)."""
+        return _pooled(self.log_scale)
+
     def front_part(self, coverage: np.ndarray, n_chans: int) -> "Deviation":
         """Keep what no class explains at a layer that still sees the signal itself."""
         remaining = (1 - _EXPLAINED * coverage[:, None]) ** 2
-        level = _pooled(self.log_scale)
+        level = self.level()
         pattern = self.log_scale - level
         # A class moves the electrodes together, while head and cap move each on its own.
         allowance = remaining * _PATTERN_ALLOWANCE**2 / n_chans
@@ -87,6 +91,11 @@ class LayerDrift(Stateful):
         """Whether the layer sees the signal itself, not features of the class."""
         return self._is_front
 
+    @property
+    def has_source(self) -> bool:
+        """Whether the layer kept statistics from training."""
+        return self._layer.source is not None
+
     def restart(self) -> None:
         """Forget the stream so far."""
         self.means = np.zeros(1)
@@ -94,7 +103,7 @@ class LayerDrift(Stateful):
 
     def follow(self, x: Tensor, n_windows: int, average: Averager) -> Deviation:
         """Add the layer's input for the next windows, and give the deviation after each."""
-        mean, square = (moment.cpu().numpy() for moment in row_moments(x))
+        mean, square = row_moments(x)
         if len(mean) > n_windows:  # a sequence of epochs, or one row per channel
             mean, square = (m.reshape(n_windows, -1, m.shape[1]).mean(1) for m in (mean, square))
         centre = (mean - self._mean) / self._scale
@@ -104,9 +113,8 @@ class LayerDrift(Stateful):
         values = np.concatenate([centre, log_scale, centre**2, log_scale**2], axis=1)
         means = average(values, self.means)
         self.means = means[-1]
-        centre, log_scale, centre_square, log_square = means.reshape(n_windows, 4, -1).swapaxes(
-            0, 1
-        )
+        means = means.reshape(n_windows, 4, -1)
+        centre, log_scale, centre_square, log_square = (means[:, k] for k in range(4))
         between = np.maximum(centre_square - centre**2, 0)
         # The source variance is a plain mean, which for log-normal amplitudes is this.
         within = np.exp(2 * (log_scale + np.minimum(log_square - log_scale**2, _LOG_SPREAD)))
@@ -128,8 +136,7 @@ class LayerDrift(Stateful):
         """Give the mean and variance under the correction in force."""
         if self.correction is None:
             return self._layer.source
-        mean, variance = self._moments(self.correction, like)
-        return mean[0], variance[0]
+        return self._moments(self.correction[:, 0], like)
 
     def _moments(self, rows: np.ndarray, like: Tensor) -> Moments:
         eps = self._layer.module.eps
@@ -140,4 +147,4 @@ class LayerDrift(Stateful):
 
 
 def _pooled(values: np.ndarray) -> np.ndarray:
-    return values.sum(1, keepdims=True) / values.shape[1]
+    return np.add.reduce(values, 1, keepdims=True) / values.shape[1]

@@ -1,5 +1,6 @@
 """Statistics that move only by what no mix of classes explains: the core of ``auto``."""
 
+from bisect import bisect
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from math import inf, log
@@ -14,6 +15,7 @@ from ...network.corrections import Corrected, InputCorrection
 from ...network.norms import BatchNorm, Moments, StopForward, batch_moments
 from ...profile import SourceProfile
 from ..base import Trace
+from .decisions import Decisions
 from .drift import Deviation, LayerDrift
 from .spectrum import SpectrumMatch
 from .statistics import Statistics
@@ -43,7 +45,8 @@ class GuardedStatistics(Statistics):
         self._drifts = {
             layer: LayerDrift(layer, layer.linear or layer is layers[0]) for layer in layers
         }
-        self._columns: list[Trace] = []
+        self._passes: list[Decisions] = []
+        self._begins = np.zeros(0, bool)
         self.drifts = tuple(self._drifts.values())
         self.level, self.coverage = LevelWatch(), Coverage()
         has_spectrum = profile is not None and profile.log_spectra.shape[-1] > 2
@@ -58,16 +61,15 @@ class GuardedStatistics(Statistics):
     def see(self, x: Tensor) -> Tensor:
         power = power_spectra(x)
         ordinary, begins = self.level.follow(log_amplitude(power))
-        logits, self._columns, start = [], [], 0
+        logits, self._passes, self._begins, start = [], [], begins, 0
+        changes = [*begins.nonzero()[0].tolist(), len(x)]
         while start < len(x):
             if begins[start]:
                 self._begin(x[start : start + 1])
             room = self.spectrum.room() if self.spectrum else inf
-            stop = start + int(min(self._network.batch_size, room, len(x) - start))
-            later = np.flatnonzero(begins[start + 1 : stop])
-            part = slice(start, start + 1 + int(later[0]) if len(later) else stop)
+            until_change = changes[bisect(changes, start)] - start
+            part = slice(start, start + int(min(self._network.batch_size, room, until_change)))
             logits.append(self._follow(x[part], power[part], ordinary[part]))
-            self._columns[-1]["restart"] = begins[part]
             start = part.stop
         return logits[0] if len(logits) == 1 else torch.cat(logits)
 
@@ -76,9 +78,13 @@ class GuardedStatistics(Statistics):
 
     def explanation(self) -> Trace:
         """Give the trace of the windows last seen."""
-        if len(self._columns) == 1:
-            return self._columns[0]
-        return {name: np.concatenate([c[name] for c in self._columns]) for name in self._columns[0]}
+        parts = [decisions.columns() for decisions in self._passes]
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return {**columns, "restart": self._begins}
+
+    def largest_log_gain(self) -> float:
+        """Give the correction of amplitude, signed, that was largest in the windows last seen."""
+        return max((v for decisions in self._passes for v in decisions.log_gain.tolist()), key=abs)
 
     def calibrate(self, stretch: Stretch) -> Trace:
         """Fix the corrections from a whole stretch, for :meth:`recall`; give its trace."""
@@ -89,15 +95,16 @@ class GuardedStatistics(Statistics):
             for x, ordinary in stretch():
                 self._match(x, power_spectra(x), self.recall(x), ordinary)
             self.spectrum.revise(inf)
-        report = _Report(self, 1, is_whole=True)
+        decisions = self._decisions(1, is_whole=True)
+        self._passes = [decisions]
         for x, ordinary in stretch():
             average = self._averager(ordinary, 1.0)
-            report.coverage = self.coverage.follow(power_spectra(x), ordinary, average)[-1:]
+            decisions.coverage = self.coverage.follow(power_spectra(x), ordinary, average)[-1:]
         # A layer's input depends on every correction before it, so each takes a pass.
         for layer, drift in self._drifts.items():
-            if drift.is_front or layer.source is None or report.ceiling.any():
-                drift.hold(report.decide(layer, self._measure(layer, stretch)))
-        return {name: values[0] for name, values in report.columns().items()}
+            if drift.is_front or layer.source is None or decisions.goes_deeper:
+                drift.hold(decisions.decide(drift, self._measure(layer, stretch)))
+        return {name: values[0] for name, values in decisions.columns().items()}
 
     def export(self) -> nn.Module:
         network, like = super().export(), self._like
@@ -160,6 +167,10 @@ class GuardedStatistics(Statistics):
         x = x if self.gain == 1 else x * self.gain
         return x if self.spectrum is None else self.spectrum.apply(x)
 
+    def _decisions(self, n_windows: int, is_whole: bool = False) -> Decisions:
+        n_chans = self._network.window_shape[-2]
+        return Decisions(n_windows, n_chans, self.gain, self.spectrum, is_whole)
+
     def _averager(self, ordinary: np.ndarray, decay: float) -> Averager:
         average = Averager(self.weight, ordinary, decay)
         self.weight = float(average.counts[-1])
@@ -168,21 +179,21 @@ class GuardedStatistics(Statistics):
     def _follow(self, x: Tensor, power: np.ndarray, ordinary: np.ndarray) -> Tensor:
         """Predict windows, each with the corrections that it and its past call for."""
         n_windows = len(x)
-        report = _Report(self, n_windows)
+        decisions = self._decisions(n_windows)
+        self._passes.append(decisions)
         if self.drifts:
             # The first window must count, or there would be no average to speak of.
             ordinary = ordinary | (np.arange(n_windows) == 0) if not self.weight else ordinary
             average = self._averager(ordinary, 1 - 1 / HORIZON)
-            report.coverage = self.coverage.follow(power, ordinary, average)
+            decisions.coverage = self.coverage.follow(power, ordinary, average)
 
         def normalise(layer: BatchNorm, z: Tensor) -> Tensor:
             drift = self._drifts.get(layer)
             if drift is None:
                 return layer.normalise(z, layer.source)
-            return drift.correct(z, report.decide(layer, drift.follow(z, n_windows, average)))
+            return drift.correct(z, decisions.decide(drift, drift.follow(z, n_windows, average)))
 
         logits = self._network(self.corrected(x), normalise)
-        self._columns.append(report.columns())
         if self.spectrum is not None:
             is_due = self.spectrum.room() == n_windows
             self._match(x, power, logits, ordinary)
@@ -211,53 +222,3 @@ class GuardedStatistics(Statistics):
             with suppress(StopForward):
                 self._network(self.corrected(x), normalise)
         return deviations[0].last()
-
-
-class _Report:
-    """The decisions of one pass through the layers, and the account of them for the trace."""
-
-    def __init__(self, guard: GuardedStatistics, n_windows: int, is_whole: bool = False) -> None:
-        self._is_whole, self._is_settled = is_whole, False
-        self._drifts, self._n_chans = guard._drifts, guard._network.window_shape[-2]
-        self.coverage = np.zeros(n_windows)
-        self.ceiling = np.ones((n_windows, 1))
-        log_gain = seen = undone = log(guard.gain)
-        if guard.spectrum is not None:
-            log_gain += guard.spectrum.level
-            seen, undone = abs(seen) + guard.spectrum.mismatch, abs(undone) + guard.spectrum.size
-        self._input = abs(seen), abs(undone)
-        self._log_gain = np.full(n_windows, log_gain)
-        self._seen = self._undone = np.zeros(n_windows)
-        self._is_first = True
-
-    def decide(self, layer: BatchNorm, deviation: Deviation) -> Deviation | None:
-        """Choose the part of a layer's deviation to undo, if any."""
-        is_first, self._is_first = self._is_first, False
-        if layer.source is None:
-            return deviation  # there is nothing to hold on to
-        if self._drifts[layer].is_front:
-            part = deviation.front_part(self.coverage, self._n_chans)
-        elif self.ceiling.any():
-            # A device shows from the start of the network, and a class more with each layer.
-            if not self._is_settled:
-                share = deviation.deep_share(self.coverage)
-                self.ceiling, self._is_settled = np.minimum(self.ceiling, share), self._is_whole
-            part = deviation.part(self.ceiling)
-        else:
-            return None
-        undone = part.size()
-        self._seen = np.maximum(self._seen, deviation.size())
-        self._undone = np.maximum(self._undone, undone)
-        if is_first:
-            self._log_gain = self._log_gain - part.log_scale.sum(1) / part.log_scale.shape[1]
-        return part if undone.any() else None
-
-    def columns(self) -> Trace:
-        correction = self._input[1] + self._undone
-        return {
-            "shift": self._input[0] + self._seen,
-            "correction": correction,
-            "gain": np.exp(self._log_gain),
-            "coverage": self.coverage,
-            "updated": correction > 0,
-        }

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from math import inf
 from typing import Literal
 
 import torch
@@ -9,6 +10,9 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from ..._stateful import Stateful
+
+# In roundings of the largest gradient: noise stays below 5, and true gradients above 10,000.
+_NOISE = 100
 
 
 class Learner(Stateful):
@@ -71,7 +75,12 @@ class Learner(Stateful):
         if not loss.requires_grad:
             return torch.zeros_like(self.values)
         parts = torch.autograd.grad(loss, self._parameters, None, again, materialize_grads=True)
-        return torch.cat([part.flatten() for part in parts])
+        # A bias in front of batch statistics has no gradient but rounding noise, which Adam would
+        # blow up to full steps. The result would then depend on the processor and its threads.
+        peaks = torch.stack([torch.linalg.vector_norm(part, inf) for part in parts])
+        is_noise = (peaks < _NOISE * torch.finfo(peaks.dtype).eps * peaks.max()).tolist()
+        pairs = zip(parts, is_noise, strict=True)
+        return torch.cat([(0 * part if noise else part).flatten() for part, noise in pairs])
 
     def step(self, loss: Tensor) -> bool:
         """Take one step down a loss, and tell whether it was taken."""

@@ -1,6 +1,6 @@
 """What the input alone says about a stream: outliers, breaks, and how varied it has been."""
 
-from math import log
+from math import hypot, log, sqrt
 
 import numpy as np
 
@@ -28,9 +28,9 @@ class Averager:
 
     def __init__(self, weight: float, ordinary: np.ndarray, decay: float) -> None:
         # Rather than shrink the past at each window, let the later windows count for more.
-        growth = decay ** -np.cumsum(ordinary)
+        growth = decay ** -ordinary.cumsum()
         self._past, self._weights = weight, (growth * ordinary)[:, None]
-        self._totals = weight + np.cumsum(self._weights, axis=0)
+        self._totals = weight + self._weights.cumsum(0)
         self.counts = self._totals[:, 0] / growth
 
     def __call__(self, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -91,16 +91,23 @@ class Coverage(Stateful):
         bands = 0.5 * np.log(np.add.reduceat(power.sum(1), octaves, axis=1) + 1e-60)
         shape = bands - bands.sum(1, keepdims=True) / n_bands
         history = np.concatenate([shape[:1] if self.last is None else self.last, shape[ordinary]])
-        jump = shape - history[np.cumsum(ordinary) - ordinary]
+        jump = shape - history[ordinary.cumsum() - ordinary]
         means = average(np.concatenate([shape, shape**2, jump**2 / 2], axis=1), self.means)
         self.means, self.last = means[-1], history[-1:]
 
-        mean, square, fast = means.reshape(-1, 3, n_bands).transpose(1, 0, 2)
-        total = (square - mean**2).sum(1) / n_bands + 1e-12
-        slow = np.maximum(total - fast.sum(1) / n_bands, 0)
-        interleaved = np.maximum(1 - slow / total / _NO_RUNS, 0)
-        variety = np.sqrt(slow + interleaved * np.maximum(total - _SCATTER**2, 0))
-        # The longer a stream, the less variety it takes to rule out a single state.
-        variety *= (average.counts / HORIZON) ** 0.25
-        trust = np.interp(variety, (_ONE_STATE, _SEVERAL_STATES), (0, 1))
-        return trust * average.counts / (average.counts + _RUN)
+        rows = means.reshape(-1, 3, n_bands).tolist()
+        return np.array(list(map(_coverage, rows, average.counts.tolist())))
+
+
+def _coverage(means: list[list[float]], count: float) -> float:
+    """Judge the running means of each band's share, of its square and of half its squared jump."""
+    # In plain floats: a live stream brings one window at a time, and NumPy is slow on five values.
+    shares, squares, jumps = means
+    total = max(sum(squares) - hypot(*shares) ** 2, 0) / len(shares) + 1e-12
+    slow = max(total - sum(jumps) / len(shares), 0)
+    interleaved = max(1 - slow / total / _NO_RUNS, 0)
+    variety = sqrt(slow + interleaved * max(total - _SCATTER**2, 0))
+    # The longer a stream, the less variety it takes to rule out a single state.
+    variety *= (count / HORIZON) ** 0.25
+    trust = min(max((variety - _ONE_STATE) / (_SEVERAL_STATES - _ONE_STATE), 0), 1)
+    return trust * count / (count + _RUN)

@@ -1,0 +1,108 @@
+"""Faster ways to compute some of torch's layers on a CPU, with the same result to rounding."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+Forward = Callable[[Tensor], Tensor]
+
+# Below this many values, one slow operation beats several fast ones.
+_FEW_VALUES = 2048
+
+
+def faster_forward(layer: nn.Module) -> Forward | None:
+    """Give a stand-in for a layer's ``forward``, if there is a faster one."""
+    if "forward" in vars(layer):  # its owner has replaced it already
+        return None
+    if is_plain_convolution(layer):
+        return _Convolution(layer)
+    if _computes(layer, nn.ELU) and layer.alpha == 1 and not layer.inplace:
+        return _elu
+    if _computes(layer, nn.MaxPool1d) and not layer.return_indices:
+        return partial(_max_pool, layer)
+    return None
+
+
+def is_plain_convolution(layer: nn.Module) -> bool:
+    """Tell whether a layer is a zero-padded 1-D or 2-D convolution and nothing else."""
+    kind = nn.Conv1d if isinstance(layer, nn.Conv1d) else nn.Conv2d
+    return (
+        _computes(layer, kind)
+        and type(layer)._conv_forward is kind._conv_forward  # type: ignore[attr-defined]
+        and layer.padding_mode == "zeros"
+    )
+
+
+def has_channels_last(x: Tensor) -> bool:
+    """Tell whether the features of (n, n_features, ...) lie side by side in memory."""
+    return x.ndim > 2 and x.shape[1] > 1 and x.stride(1) == 1 and not x.is_contiguous()
+
+
+def _computes(layer: nn.Module, kind: type[nn.Module]) -> bool:
+    return type(layer).forward is kind.forward
+
+
+class _Convolution:
+    """Convolves batches in channels-last order, which saves oneDNN two transposes a layer."""
+
+    def __init__(self, layer: Any) -> None:
+        self._layer = layer
+        self._geometry = layer.stride, layer.padding, layer.dilation
+        if isinstance(layer, nn.Conv1d):
+            padding = layer.padding if isinstance(layer.padding, str) else (0, *layer.padding)
+            self._geometry = (1, *layer.stride), padding, (1, *layer.dilation)
+        self._converted: tuple[Tensor, int, Tensor] | None = None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        layer, weight = self._layer, self._layer.weight
+        # torch keeps a single window away from oneDNN, and is then slower in this order.
+        if len(x) == 1 or x.ndim != weight.ndim:
+            return layer._conv_forward(x, weight, layer.bias)
+        planes = x if x.ndim == 4 else x.unsqueeze(2)
+        y = F.conv2d(planes, self._kernel(weight), layer.bias, *self._geometry, layer.groups)
+        return y if x.ndim == 4 else y.squeeze(2)
+
+    def _kernel(self, weight: Tensor) -> Tensor:
+        if self._converted is not None and not weight.requires_grad:
+            source, version, kernel = self._converted
+            if source.is_set_to(weight) and version == weight._version:
+                return kernel
+        planes = weight if weight.ndim == 4 else weight.unsqueeze(2)
+        kernel = planes.clone(memory_format=torch.channels_last)
+        is_fixed = not (weight.requires_grad or weight.is_inference())
+        self._converted = (weight.detach(), weight._version, kernel) if is_fixed else None
+        return kernel
+
+
+def _elu(x: Tensor) -> Tensor:
+    """ELU through tanh, which is as exact as torch's expm1 and several times faster."""
+    if x.numel() < _FEW_VALUES:
+        return F.elu(x)
+    if x.requires_grad and torch.is_grad_enabled():
+        return _DifferentiableELU.apply(x)
+    half = x.clamp_max(0).mul_(0.5).tanh_()
+    return half.div_(torch.rsub(half, 0.5, alpha=0.5)).clamp_min_(x)
+
+
+class _DifferentiableELU(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, x: Tensor) -> Tensor:
+        context.save_for_backward(x)
+        return _elu(x)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        return gradient * context.saved_tensors[0].clamp_max(0).exp()
+
+
+def _max_pool(layer: Any, x: Tensor) -> Tensor:
+    if not has_channels_last(x):
+        return nn.MaxPool1d.forward(layer, x)
+    sizes = layer.kernel_size, layer.stride, layer.padding, layer.dilation
+    kernel, stride, padding, dilation = (s if isinstance(s, int) else s[0] for s in sizes)
+    geometry = (1, kernel), (1, stride), (0, padding), (1, dilation)
+    return F.max_pool2d(x.unsqueeze(2), *geometry, ceil_mode=layer.ceil_mode).squeeze(2)

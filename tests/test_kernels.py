@@ -1,0 +1,134 @@
+"""The working copy's shortcuts give what torch's own layers give, gradients included."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+from braindecode_tta.network import Network
+from braindecode_tta.network.norms import row_moments
+from braindecode_tta.network.stem import FoldedStem
+
+
+def head(n_features):
+    return nn.Flatten(2), nn.AdaptiveAvgPool1d(1), nn.Flatten(), nn.Linear(n_features, 3)
+
+
+def layers_1d():
+    return nn.Sequential(
+        nn.Conv1d(4, 6, 5, stride=2, padding=3),
+        nn.BatchNorm1d(6),
+        nn.ELU(),
+        nn.MaxPool1d(4, 3, 1, ceil_mode=True),
+        nn.Conv1d(6, 8, 3, padding="same", dilation=2, groups=2),
+        nn.BatchNorm1d(8),
+        nn.ELU(alpha=0.5),
+        nn.Conv1d(8, 8, 3, padding=1, padding_mode="reflect"),
+        *head(8),
+    )
+
+
+def depthwise_2d():
+    return nn.Sequential(
+        nn.Unflatten(1, (1, 4)),
+        nn.Conv2d(1, 3, (1, 7)),
+        nn.BatchNorm2d(3),
+        nn.Conv2d(3, 6, (4, 3), padding=(0, 1), groups=3),
+        nn.BatchNorm2d(6),
+        nn.ELU(),
+        *head(6),
+    )
+
+
+def depthwise_1d():
+    first = nn.Conv1d(4, 3, 7, bias=False), nn.BatchNorm1d(3)
+    return nn.Sequential(*first, nn.Conv1d(3, 3, 5, 2, 2, groups=3), nn.ELU(), *head(3))
+
+
+def seasoned(build):
+    model = build()
+    for parameter in model.parameters():
+        parameter.data += 0.2 * torch.randn_like(parameter)
+    model(1 + 2 * torch.randn(8, 4, 800))
+    return model.eval()
+
+
+@pytest.mark.parametrize("build", [layers_1d, depthwise_1d, depthwise_2d])
+@pytest.mark.parametrize("n_windows", [1, 5])
+@pytest.mark.parametrize("by_batch", [False, True])
+@pytest.mark.parametrize("remembers", [False, True])
+def test_outputs_and_gradients(build, n_windows, by_batch, remembers):
+    model, x = seasoned(build), 3 + torch.randn(n_windows, 4, 800)
+    x[1:2] = 0
+    network = Network(model, (4, 800))
+    if remembers:
+        network.remember_stem(3)
+    is_folded = any(isinstance(layer.forward, FoldedStem) for layer in network.module)
+    assert is_folded == (remembers and build is not layers_1d)
+    ours = [parameter.requires_grad_() for parameter in network.norm_parameters()]
+    norms = [layer for layer in model if isinstance(layer, nn.BatchNorm1d | nn.BatchNorm2d)]
+    theirs = [parameter for layer in norms for parameter in layer.train(by_batch).parameters()]
+    normalise = (lambda layer, z: layer.normalise_batch(z)[0]) if by_batch else None
+    for windows in (x, x.flip(0)):  # the second time from memory
+        logits, expected = network(windows, normalise), model(windows)
+        assert_close(logits, expected, atol=1e-4, rtol=1e-4)
+        assert_close(
+            torch.autograd.grad(logits.square().mean(), ours),
+            torch.autograd.grad(expected.square().mean(), theirs),
+            atol=1e-3,
+            rtol=1e-3,
+        )
+
+
+def test_elu_keeps_its_precision_on_tiny_and_huge_values():
+    layers = nn.ELU(), nn.Flatten(), nn.Linear(4000, 2)
+    network = Network(nn.Sequential(*layers), (1, 4000))
+    x = torch.logspace(-12, 12, 2000)
+    x = torch.cat([x, -x])
+    assert_close(network.module[0](x), nn.ELU()(x), atol=0, rtol=1e-6)
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_changed_kernel_is_used(in_place):
+    model, x = seasoned(layers_1d), torch.randn(4, 4, 800)
+    network = Network(model, (4, 800))
+    network(x)
+    for weight in (model[0].weight, network.module[0].weight):
+        with torch.no_grad():
+            if in_place:
+                weight.neg_()
+            else:
+                weight.data = -weight.data
+    assert_close(network(x), model(x), atol=1e-4, rtol=1e-4)
+
+
+def test_a_hook_between_the_layers_prevents_folding():
+    model, x = seasoned(depthwise_2d), torch.randn(4, 4, 800)
+    model[2].register_forward_hook(lambda *given: given[2].relu())
+    network = Network(copy.deepcopy(model), (4, 800))
+    network.remember_stem(8)
+    assert_close(network(x), model(x), atol=1e-4, rtol=1e-4)
+
+
+def test_a_module_that_needs_the_usual_memory_order():
+    class Viewing(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.convolution, self.head = nn.Conv1d(4, 6, 9), nn.Linear(6 * 92, 2)
+
+        def forward(self, x):
+            return self.head(self.convolution(x).view(len(x), -1))
+
+    model, x = Viewing(), torch.randn(5, 4, 100)
+    assert_close(Network(model, (4, 100))(x), model(x))
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (3, 5, 97), (3, 5, 4, 60), (2, 300, 6)])
+def test_row_moments_in_either_memory_order(shape):
+    x = torch.randn(shape)
+    rows = x.double().reshape(*shape[:2], -1)
+    for laid_out in (x, x.movedim(1, -1).contiguous().movedim(-1, 1)):
+        moments = tuple(map(torch.from_numpy, row_moments(laid_out)))
+        assert_close(moments, (rows.mean(2), rows.square().mean(2)), atol=1e-5, rtol=1e-5)
