@@ -1,4 +1,4 @@
-"""The three papers' methods as published and as our defaults, ATTA's fusions, and Table II."""
+"""The three papers' methods as published and as our defaults, ATTA's fusions, and ablations."""
 
 import numpy as np
 import torch
@@ -66,20 +66,17 @@ def workload_fusions(data):
 def main():
     torch.manual_seed(0)
     print(hardware())
-    sleep, workload = subjects_up_to(load("sleep").first_per_subject(), 3), load("workload")
+    sleep, workload = subjects_up_to(load("sleep").first_per_subject(), 6), load("workload")
     shifts = {"as recorded": None, "noise": GaussianNoise(0.3, 1)}
-    show("Sleep: 3 nights", gains(compare_folds("cnn", sleep, BOTH_SETTINGS, shifts)))
+    show("Sleep: 6 nights", gains(compare_folds("cnn", sleep, BOTH_SETTINGS, shifts)))
     ablations = {f"published with {n}": Prototype.as_published(**c) for n, c in TABLE_II.items()}
-    orders, few = {"in order": None, "shuffled": Shuffle()}, subjects_up_to(workload, 3)
-    show(
-        "Workload: 3 subjects",
-        gains(compare_folds("eegnet", few, BOTH_SETTINGS | ablations, orders)),
-    )
+    for choice in ("running", "batch"):
+        ablations[f"published with {choice} statistics"] = Prototype.as_published(statistics=choice)
+    ablations |= {f"default with {n}": Prototype(**c) for n, c in TABLE_II.items()}
+    orders = {"in order": None, "shuffled": Shuffle()}
+    show("Workload", gains(compare_folds("eegnet", workload, BOTH_SETTINGS | ablations, orders)))
     show("Fusions, simulated EEG and EOG", gains(simulated_fusions()))
-    show(
-        "Fusions, workload in two channel groups: 12 subjects",
-        gains(workload_fusions(subjects_up_to(workload, 12))),
-    )
+    show("Fusions, workload in two channel groups", gains(workload_fusions(workload)))
 
 
 if __name__ == "__main__":

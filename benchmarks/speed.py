@@ -4,10 +4,10 @@ import argparse
 import subprocess
 import sys
 import warnings
+from itertools import cycle
 from time import perf_counter
 
 import _plain as plain
-import numpy as np
 import pandas as pd
 import torch
 from _shared import hardware, show
@@ -55,26 +55,34 @@ def ratios(model, X, repeats):
     times = fastest(loops | runs)
     result = (times[list(runs)] / times[list(loops)].min()).to_dict()
 
-    stream, windows = TestTimeAdapter(model).stream(), iter(X)
+    stream, windows = TestTimeAdapter(model).stream(), cycle(X)
     stream.push(X[:64])
     runs = {
         "plain": lambda: plain.frozen(model, X[:1], 1),
         "push": lambda: stream.push(next(windows)),
     }
+    pushes = interleaved(runs, 600)
     for name, share in (("median", 0.5), ("99th percentile", 0.99)):
-        times = interleaved(runs, 190).quantile(share)
+        times = pushes.quantile(share)
         result[f"auto push: {name}"] = times["push"] / times["plain"]
 
     # The gate is held open, which is the slow case.
-    half, quarter, few = X[: len(X) // 2], X[: len(X) // 4], X[: len(X) // 40]
+    half, few = X[: len(X) // 2], X[: len(X) // 16]
     runs = {"tent": ours("tent", half), "gated_tent": ours(GatedTent(gate=False), half)}
     times = fastest({"plain": lambda: plain.tent(model, half), **runs})
     result |= (times[list(runs)] / times["plain"]).to_dict()
-    for name, method, x in (("prototype", Prototype, few), ("atta", ATTA, quarter)):
+    for name, method, x in (("prototype", Prototype, few), ("atta", ATTA, half)):
         runs = {f"{name} as published": ours(method.as_published(), x), name: ours(method(), x)}
         times = fastest({"plain": lambda name=name, x=x: getattr(plain, name)(model, x), **runs})
         result |= (times[list(runs)] / times["plain"]).to_dict()
-    return result
+    return result | {"plain forward of one window in ms": 1000 * pushes["plain"].median()}
+
+
+def simulated(n_windows, shape):
+    """Alternate two states in runs, so that auto corrects the deep layers too: its slow case."""
+    noise = torch.randn(n_windows, *shape)
+    is_slow = torch.arange(n_windows)[:, None, None] // 20 % 2
+    return noise + is_slow * noise.cumsum(-1) / shape[-1] ** 0.5 * 5
 
 
 def import_ratio():
@@ -95,8 +103,8 @@ def main():
     for name in options.networks:
         torch.manual_seed(0)
         build, shape, n_windows = NETWORKS[name]
-        X = torch.from_numpy(np.random.default_rng(0).standard_normal((n_windows, *shape), "f4"))
-        table[name] = ratios(build().eval(), X, options.repeats)
+        table[name] = ratios(build().eval(), simulated(n_windows, shape), options.repeats)
+        print(f"{name} is done", file=sys.stderr, flush=True)
     show(f"Our time over the plain loop's; {hardware()}", pd.DataFrame(table), 2)
     print(f"Import, over braindecode's alone: {import_ratio():.3f}")
 

@@ -22,6 +22,7 @@ def layers_1d():
         nn.BatchNorm1d(6),
         nn.ELU(),
         nn.MaxPool1d(4, 3, 1, ceil_mode=True),
+        nn.Upsample(scale_factor=2.5),
         nn.Conv1d(6, 8, 3, padding="same", dilation=2, groups=2),
         nn.BatchNorm1d(8),
         nn.ELU(alpha=0.5),

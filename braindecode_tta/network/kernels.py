@@ -24,6 +24,9 @@ def faster_forward(layer: nn.Module) -> Forward | None:
         return _elu
     if _computes(layer, nn.MaxPool1d) and not layer.return_indices:
         return partial(_max_pool, layer)
+    is_repeat = _computes(layer, nn.Upsample) and layer.mode == "nearest"
+    if is_repeat and isinstance(layer.scale_factor, float) and not layer.recompute_scale_factor:
+        return partial(_upsample, layer)
     return None
 
 
@@ -106,3 +109,9 @@ def _max_pool(layer: Any, x: Tensor) -> Tensor:
     kernel, stride, padding, dilation = (s if isinstance(s, int) else s[0] for s in sizes)
     geometry = (1, kernel), (1, stride), (0, padding), (1, dilation)
     return F.max_pool2d(x.unsqueeze(2), *geometry, ceil_mode=layer.ceil_mode).squeeze(2)
+
+
+def _upsample(layer: Any, x: Tensor) -> Tensor:
+    if x.ndim != 3 or not has_channels_last(x):
+        return nn.Upsample.forward(layer, x)
+    return F.interpolate(x.unsqueeze(2), scale_factor=(1.0, layer.scale_factor)).squeeze(2)
