@@ -77,6 +77,38 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
     return _decode(json.loads(tree), arrays)
 
 
+def settings_of(estimator: Any) -> dict[str, Any]:
+    """Describe an estimator by its class and parameters, for :func:`require_same`."""
+    values = {name: _plain(value) for name, value in estimator.get_params().items()}
+    return {"class": type(estimator).__name__, **values}
+
+
+def require_same(path: PathLike, name: str, saved: Any, present: Any) -> None:
+    """Refuse to resume a stream that was saved with another model, method or the like."""
+    detail = ""
+    if isinstance(saved, dict) and isinstance(present, dict):
+        # Only what was saved counts, so that a parameter added later locks out no older file.
+        keys = [key for key in saved if saved[key] != present.get(key)]
+        if not keys:
+            return
+        detail = f" ({keys[0]}={saved[keys[0]]!r}, not {present.get(keys[0])!r})"
+    if saved != present:
+        raise ValueError(
+            f"{path} was saved with another {name}{detail}. Resume it with the same setup."
+        )
+
+
+def _plain(value: Any) -> Any:
+    """Give equal values one form, which is also the one that they are read back in."""
+    if isinstance(value, np.ndarray | np.generic | torch.Tensor):
+        value = value.tolist()
+    if isinstance(value, tuple | list):
+        return tuple(map(_plain, value))
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    return getattr(value, "__qualname__", None) or repr(value)
+
+
 def _checksum(tree: str, arrays: dict[str, np.ndarray]) -> str:
     digest = hashlib.sha256(tree.encode())
     for name in sorted(arrays):

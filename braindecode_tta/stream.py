@@ -164,8 +164,8 @@ class Stream:
         recipe = self._recipe
         return {
             "model": fingerprint(recipe.module),
-            "method": _settings(recipe.method),
-            "smoothing": recipe.smoothing and _settings(recipe.smoothing),
+            "method": _storage.settings_of(recipe.method),
+            "smoothing": recipe.smoothing and _storage.settings_of(recipe.smoothing),
             "profile": profile_digest(recipe.profile),
             "mode": "offline" if recipe.offline else "online",
         }
@@ -173,16 +173,7 @@ class Stream:
     def _resume(self, path: PathLike) -> None:
         saved = _storage.read(path, "stream")
         for name, present in self._identity().items():
-            then = saved["identity"][name]
-            if isinstance(then, dict) and isinstance(present, dict):
-                # A parameter that a later release adds must not lock out older files.
-                present = {key: present.get(key) for key in then}
-            if then != present:
-                detail = "" if name in ("model", "profile") else f" ({then}, not {present})"
-                raise ValueError(
-                    f"{path} was saved with another {name}{detail}. Resume it with an adapter "
-                    "set up like the one that saved it."
-                )
+            _storage.require_same(path, name, saved["identity"][name], present)
         self._kept, self._said = list(saved["kept"]), set(saved["said"])
         if saved["window_shape"] is not None:
             self._engine = Engine(self._recipe, saved["window_shape"])
@@ -192,10 +183,3 @@ class Stream:
 
 def _has_rows(array: np.ndarray) -> bool:
     return array.ndim > 1 and 0 not in array.shape[1:]
-
-
-def _settings(estimator: Any) -> dict[str, str]:
-    values = {
-        name: repr(np.asarray(value).tolist()) for name, value in estimator.get_params().items()
-    }
-    return {"class": type(estimator).__name__, **values}

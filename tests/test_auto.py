@@ -1,7 +1,6 @@
 """The default method, the profile and the smoothers, on simulated nights."""
 
 import itertools
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -130,17 +129,3 @@ def test_hmm_equals_a_sum_over_all_paths():
     assert smoothed([0.99] * 5 + [0.01] * 15, HMM(np.eye(2)))[-1] < 0.5
     with pytest.raises(ValueError, match="needs transitions"):
         smoothed(p, "hmm")
-
-
-def test_files_of_format_version_1_still_open():
-    from braindecode_tta.preprocessing import BandPass
-    from braindecode_tta.training import load_network
-
-    folder = Path(__file__).parent / "saved" / "v1"
-    network, X = load_network(folder / "network", helpers.cnn()), 0.2 * helpers.night()[0][:24]
-    assert BandPass(100).stream(resume=folder / "preprocessing").push(X).shape == X.shape
-    for path in sorted(folder.glob("*.stream")):
-        adapter = TestTimeAdapter(network, helpers.small(path.stem), profile=folder / "profile")
-        rest = helpers.pushed(adapter.stream(resume=path), X[11:], [])
-        assert_allclose(rest, adapter.predict_proba(X)[-len(rest) :], atol=5e-3)
-    assert len(list(folder.glob("*.stream"))) == 15

@@ -36,7 +36,8 @@ _BATCH_BYTES = 6 * 2**20
 class Network:
     """A private copy of a trained module, in evaluation mode, that returns logits.
 
-    Methods receive one; users need not make it.
+    Methods receive one, and call it on windows of shape (n, ..., n_chans, n_times) for logits of
+    shape (n, n_classes). Users need not make it.
 
     Parameters
     ----------
@@ -133,7 +134,10 @@ class Network:
             self._current.normalise = None
 
     def as_input(self, x: Tensor) -> Tensor:
-        """Give windows the shape that the module itself takes."""
+        """Give windows the shape that the module itself takes.
+
+        :meta private:
+        """
         return x.reshape(len(x), *self._input_shape)
 
     def all_parameters(self) -> list[nn.Parameter]:
@@ -149,7 +153,10 @@ class Network:
     def remember_stem(self, n_windows: int) -> None:
         """Keep the output of the convolution before the first norm layer, for recent windows.
 
-        Only for methods that train nothing but normalisation layers.
+        Only for methods that train nothing but normalisation layers, and whose statistics
+        depend on no more than the mean and variance of each window.
+
+        :meta private:
         """
         position = next((i for i, layer in enumerate(self.called) if is_norm(layer)), 0)
         if not position or self.device.type != "cpu" or self._is_random:
@@ -166,13 +173,19 @@ class Network:
             self._stand_in({stem: folded, norm: _unchanged, depthwise: _unchanged})
 
     def reading(self, read: Reading) -> "Network":
-        """Give a view of this copy whose output is ``read(compute_logits, x)``."""
+        """Give a view of this copy whose output is ``read(compute_logits, x)``.
+
+        :meta private:
+        """
         view = copy.copy(self)
         view._read = read
         return view
 
     def noise(self) -> Tensor:
-        """Make the three seeded windows that the network is probed with."""
+        """Make the three seeded windows that the network is probed with.
+
+        :meta private:
+        """
         like = torch.empty(0, dtype=self.dtype, device=self.device)
         return probe_windows(self.window_shape, like)
 

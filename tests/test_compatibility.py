@@ -1,0 +1,115 @@
+"""What a release offered stays: its public names and arguments, and its saved files."""
+
+import inspect
+import re
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from braindecode_tta import TestTimeAdapter
+from braindecode_tta.methods import GatedTent
+from braindecode_tta.preprocessing import BandPass, Notch
+from braindecode_tta.smoothing import HMM
+from braindecode_tta.training import load_network
+from tests import helpers
+
+TESTS = Path(__file__).parent
+SAVED = TESTS / "saved" / "v1"
+
+
+def documented():
+    """Map each module of the API reference to the names listed under it."""
+    sections = (TESTS.parent / "docs" / "api.rst").read_text().split(".. module:: ")[1:]
+    pattern = re.compile(r"^(?:   |\.\. data:: )(\w+)$", re.MULTILINE)
+    return {section.split()[0]: pattern.findall(section) for section in sections}
+
+
+def offered():
+    """Map each public function, class and method to its arguments."""
+    surface = {}
+    for module, names in documented().items():
+        for name in names:
+            item, path = getattr(import_module(module), name), f"{module}.{name}"
+            surface[path] = arguments(item) if callable(item) else []
+            members = inspect.getmembers(item, callable) if inspect.isclass(item) else []
+            for method, function in members:
+                is_ours = (getattr(function, "__module__", "") or "").startswith("braindecode_tta")
+                if (
+                    is_ours
+                    and method[0] != "_"
+                    and ":meta private:" not in (function.__doc__ or "")
+                ):
+                    surface[f"{path}.{method}"] = arguments(function)
+    return surface
+
+
+def arguments(function):
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name + "=" * (p.kind == p.KEYWORD_ONLY) for p in parameters if p.name != "self"]
+
+
+def test_the_api_reference_lists_every_exported_name():
+    for module, names in documented().items():
+        exported = {n: getattr(import_module(module), n) for n in import_module(module).__all__}
+        assert set(names) == {n for n, item in exported.items() if not inspect.ismodule(item)}
+
+
+def test_public_names_and_arguments_stay():
+    """The record only grows: a new name or argument is added to it, and none is taken out."""
+    lines = (TESTS / "saved" / "public_api.txt").read_text().splitlines()
+    assert offered() == {line.split()[0]: line.split()[1:] for line in lines}
+
+
+@pytest.fixture
+def X():
+    return 0.2 * helpers.night()[0][:24]
+
+
+def test_streams_of_format_version_1_still_open(X):
+    network, paths = load_network(SAVED / "network", helpers.cnn()), sorted(SAVED.glob("*.stream"))
+    assert len(paths) == 15
+    for path in paths:
+        adapter = TestTimeAdapter(network, helpers.small(path.stem), profile=SAVED / "profile")
+        rest = helpers.pushed(adapter.stream(resume=path), X[11:], [])
+        assert_allclose(rest, adapter.predict_proba(X)[-len(rest) :], atol=5e-3)
+
+
+def test_preprocessing_of_format_version_1_still_opens(X):
+    rest = BandPass(100).stream(resume=SAVED / "preprocessing").push(X[11:])
+    assert_allclose(rest, BandPass(100).transform(X)[11:], atol=1e-5)
+
+
+def test_equal_settings_resume_whatever_their_type(network, X, tmp_path):
+    def adapter(lr, matrix):
+        return TestTimeAdapter(network, GatedTent(lr=lr), smoothing=HMM(matrix))
+
+    stream = adapter(0, np.eye(5, dtype=int) + 1).stream()
+    stream.push(X[:5])
+    stream.save(tmp_path / "stream")
+    resumed = adapter(np.float32(0), (np.eye(5) + 1).tolist()).stream(resume=tmp_path / "stream")
+    assert_array_equal(resumed.push(X[5:]), stream.push(X[5:]))
+    BandPass(np.float64(100)).stream(resume=SAVED / "preprocessing")
+
+
+def test_other_settings_are_refused_by_name(network, tmp_path):
+    TestTimeAdapter(network, GatedTent(lr=0.5)).stream().save(tmp_path / "stream")
+    for options, message in [
+        ({"method": GatedTent(lr=0.25)}, r"another method \(lr=0.5, not 0.25\)"),
+        ({"method": "tent"}, "another method.*'GatedTent', not 'Tent'"),
+        ({"method": GatedTent(lr=0.5), "smoothing": "median"}, "another smoothing"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            TestTimeAdapter(network, **options).stream(resume=tmp_path / "stream")
+    for transformer, message in [(BandPass(128), "sfreq=100, not 128"), (Notch(100), "Notch")]:
+        with pytest.raises(ValueError, match=message):
+            transformer.stream(resume=SAVED / "preprocessing")
+
+
+def test_a_parameter_added_later_locks_out_no_file(network, X, tmp_path):
+    TestTimeAdapter(network, "gated_tent").stream().save(tmp_path / "stream")
+    later = type("GatedTent", (GatedTent,), {"__annotations__": {"new": int}, "new": 1})(new=2)
+    stream = TestTimeAdapter(network, later).stream(resume=tmp_path / "stream")
+    assert stream.push(X).shape == (24, 5)
