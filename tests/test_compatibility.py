@@ -18,6 +18,7 @@ from tests import helpers
 
 TESTS = Path(__file__).parent
 SAVED = TESTS / "saved" / "v1"
+MADE_FOR_YOU = ("Stream", "PreprocessingStream", "SourceProfile", "Context", "Network")
 
 
 def documented():
@@ -33,15 +34,12 @@ def offered():
     for module, names in documented().items():
         for name in names:
             item, path = getattr(import_module(module), name), f"{module}.{name}"
-            surface[path] = arguments(item) if callable(item) else []
+            surface[path] = arguments(item) if callable(item) and name not in MADE_FOR_YOU else []
             members = inspect.getmembers(item, callable) if inspect.isclass(item) else []
             for method, function in members:
                 is_ours = (getattr(function, "__module__", "") or "").startswith("braindecode_tta")
-                if (
-                    is_ours
-                    and method[0] != "_"
-                    and ":meta private:" not in (function.__doc__ or "")
-                ):
+                is_private = method[0] == "_" or ":meta private:" in (function.__doc__ or "")
+                if is_ours and not is_private:
                     surface[f"{path}.{method}"] = arguments(function)
     return surface
 

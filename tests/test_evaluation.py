@@ -152,3 +152,12 @@ def test_plots_draw_on_the_given_axes(network, data):
     assert [
         ax.get_yticklabels()[int(v)].get_text() for v in ax.patches[0].get_data().values[:2]
     ] == ["REM", "N3"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_updates_of_auto_are_counted(network):
+    X, y = helpers.night()
+    expected = TestTimeAdapter(network).trace(0.2 * X).updated.sum()
+    results = compare(network, 0.2 * X, y, None, ["auto"], verbose=False)
+    assert results.n_updates.tolist() == [0, expected]
+    assert expected > 200

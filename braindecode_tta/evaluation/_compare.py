@@ -193,7 +193,7 @@ class _Task:
 
 def _timed(recipe: Recipe, windows: Windows) -> dict[str, Any]:
     start = perf_counter()
-    engine = Engine(recipe, windows.window_shape)
+    engine = Engine(recipe, windows.window_shape, tracing=True)  # the trace marks the updates
     outcome = engine.run(windows)
     notes = outcome.warnings + outcome.complaints
     is_idle = not engine.queue.n_updates and not isinstance(recipe.method, Frozen)

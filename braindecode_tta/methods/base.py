@@ -40,6 +40,7 @@ class Context:
         Whether the whole recording may be used.
     tracing : bool
         Whether anyone reads the trace. If not, a method may leave out columns that cost time.
+        One that takes gradient steps always gives ``updated``.
     warnings : list of str
         Messages appended here reach the user once, from whichever process runs the method.
     """
