@@ -54,6 +54,15 @@ FORMS = {
     "spaced": table("", "{c}  {s}"),
     "changes": "onset,stage\n0,W\n60,N1\n90,N2\n120,N3\n150,REM",
     "milliseconds": table("Start (ms),Stage\n", "{t}000,{s}"),
+    "roman": "Awake\nAwake\nStage I\nStage II\nStage IV\nREM",
+    "saved by R": table('"","x"\n', '"{n}","{s}"'),
+    "stage first": table("", "{s} {t} 30"),
+    "confidence": table("Epoch,Stg,Confidence\n", "{n},{s},0.9{n}"),
+    "run lengths": "Stage,Duration (epochs)\nW,2\nN1,1\nN2,1\nN3,1\nREM,1",
+    "ends": "Stage;End time\nW;60\nN1;90\nN2;120\nN3;150\nREM;180",
+    "ends and durations": "Ende;Dauer;Phase\n60;60;W\n90;30;N1\n120;30;N2\n150;30;N3\n180;30;REM",
+    "visbrain": "*Duration_sec\t180\n*Datafile\tUnspecified\n"
+    "Awake\t60\nN1\t90\nN2\t120\nN3\t150\nREM\t180",
     "compumedics": "<C><SleepStages>"
     + "".join(f"<SleepStage>{c}</SleepStage>" for c in "001245")
     + "</SleepStages></C>",
@@ -87,7 +96,12 @@ def test_forms(form, encoding, tmp_path):
         ("W\nN2\nN7\nN2", "line 3.*'N7'"),
         ("W\n#N/A\nN2", "line 2.*'#N/A'"),
         ("Wak\nW\nN2", "line 1.*'Wak'"),
+        ("Wak,30\nW,30\nN2,30", "line 1.*'Wak'"),
+        ("Stage,Duration\nW,\nN1,30\nN2,60", "line 2 has a stage, but no duration"),
+        ("onset,stage\n,W\n30,N1\n60,N2", "line 2 has a stage, but no time"),
+        ("Stage,End\nW,60\nLeicht,90\nN2,180", "line 3.*'Leicht'"),
         ("epoch,stage\n1,W\n2,\n3,N2", "line 3 has an empty stage"),
+        ("Stage,End\nW,23:00:00\nN1,23:05:00\nN2,23:06:00", "first stage has no start"),
         ("a,b\nW,W\nN1,N2", "column="),
         ("onset,duration,stage\n0,1e9,W", "30 days"),
         ("onset,duration,stage\n0,90,W\n30,30,N2", "overlap"),
@@ -100,6 +114,13 @@ def test_refusals(text, message, tmp_path):
     (tmp_path / "h.txt").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_hypnogram(tmp_path / "h.txt")
+
+
+def test_clock_times_that_are_ends_shift_no_stage(tmp_path):
+    (tmp_path / "h.csv").write_text(table("End time,Stage\n", "2020-01-01 00:1{n}:00,{s}"))
+    annotations = read_hypnogram(tmp_path / "h.csv", epoch_length=60)
+    assert annotations.orig_time.strftime("%H:%M:%S") == "00:10:00"
+    assert annotations.onset.tolist() == [0, 60, 120, 180, 240, 300]
 
 
 def test_gaps_name_the_words(tmp_path):

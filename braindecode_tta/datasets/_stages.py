@@ -29,6 +29,7 @@ _SPELLINGS = {
     r"mvt|movement(time)?|art|art[ei]fact",
 }
 _PREFIX = re.compile(r"^(sdo:)?(nonrapideyemovement)?|sleep|stages?|stadium|stade")
+_ROMAN = {"i": "1", "ii": "2", "iii": "3", "iv": "4"}
 # Words that are stages in a list of epochs, but among events may be something else.
 _WEAK = re.compile(r"[rmu?]|art|art[ei]fact|movement|unknown|undefined")
 
@@ -51,6 +52,7 @@ def stage_of_word(text: str) -> str | None:
     """Recognise a stage by its name. A bare number is not a name."""
     word = simplified(text.partition("|")[0])
     bare = _PREFIX.sub("", word)
+    bare = _ROMAN.get(bare, bare)
     if bare in ("1", "2", "3", "4") and "stag" not in word and "stad" not in word:
         return None
     if bare == "0" and bare != word:

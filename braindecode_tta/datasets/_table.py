@@ -33,10 +33,13 @@ def read_table(
     first = next((i for i, row in enumerate(rows) if _is_data(row, rows[-1], vocabulary)), None)
     if first is None:
         raise _no_stages(rows)
+    while first and _is_lone_stage(rows[first - 1], vocabulary):  # a row that lacks its time
+        first -= 1
     preamble, rows = rows[:first], rows[first:]
     vocabulary.add(legend_in(comments + [", ".join(row.cells) for row in preamble]))
     width = max(len(row.cells) for row in rows)
-    names = _names(preamble, width)
+    is_visbrain = text.lstrip().startswith("*Duration_sec") and width == 2
+    names = ["stage\t", "end\t"] if is_visbrain else _names(preamble, width)
     stage_column = _stage_column(rows, names, vocabulary, column)
 
     stages = [vocabulary(row[stage_column]) for row in rows]
@@ -48,7 +51,8 @@ def read_table(
         raise _no_stages(rows)
     timing = find_timing(rows, stages, names, stage_column, epoch_length)
     if timing.is_list:
-        misspelt = [row for row in preamble[-1:] if _could_be_stage(row[stage_column])]
+        suspects = [row for row in preamble[-1:] if not _heads_numbers(row, rows[-1], stage_column)]
+        misspelt = [row for row in suspects if _could_be_stage(row[stage_column])]
         unknown = [row for row, stage in zip(rows, stages, strict=True) if stage is None]
         for row in misspelt + unknown:
             raise _unknown_stage(row, row[stage_column])
@@ -82,7 +86,7 @@ def _is_data(row: Row, last: Row, vocabulary: Vocabulary) -> bool:
     cells = [cell for cell in row.cells if cell]
     if len(cells) == 1 and sum(map(bool, last.cells)) > 1 and as_number(cells[0]) is None:
         return False
-    if any(cell.endswith(":") for cell in cells):  # as in "Start time:"
+    if any(cell.endswith(":") or cell.startswith("*Duration") for cell in cells):  # a setting
         return False
     if any(vocabulary(cell) and (len(cells) == 1 or not is_weak(cell)) for cell in cells):
         return True
@@ -91,6 +95,11 @@ def _is_data(row: Row, last: Row, vocabulary: Vocabulary) -> bool:
     if not timed:
         return len(cells) == 1 and as_number(cells[0]) is not None
     return _is_quantity(row[timed[0]]) and (timed[0] == 0 or len(row.cells) >= len(last.cells) > 2)
+
+
+def _is_lone_stage(row: Row, vocabulary: Vocabulary) -> bool:
+    cells = [cell for cell in row.cells if cell]
+    return len(cells) == 1 and bool(vocabulary(cells[0]))
 
 
 def _is_quantity(cell: str) -> bool:
@@ -166,6 +175,12 @@ def _stage_column(
         choices = [headings[i] or i for i in candidates]
         raise ValueError(f"the columns {choices} could each be the stages. Choose one with column=")
     return candidates[0]
+
+
+def _heads_numbers(row: Row, last: Row, stage_column: int) -> bool:
+    """Tell a header for certain: it has no number where the data have one."""
+    others = (index for index in range(len(last.cells)) if index != stage_column)
+    return any(_is_quantity(last[index]) and not _is_quantity(row[index]) for index in others)
 
 
 def _could_be_stage(text: str) -> bool:

@@ -119,8 +119,15 @@ def _delimiter(lines: list[str]) -> str | None:
                 re.fullmatch(r"-?\d+,0+|[^,]*", line) for line in unquoted
             )
             return None if has_decimal_commas else delimiter
-    is_spaced = 2 * sum(bool(_LEADING_TIME.match(line.strip())) for line in sample) > len(sample)
-    return " " if is_spaced else None
+    n_spaced = sum(bool(_LEADING_TIME.match(line.strip()) or _stage_first(line)) for line in sample)
+    return " " if 2 * n_spaced > len(sample) else None
+
+
+def _stage_first(line: str) -> bool:
+    """Tell a line such as ``N2 90 30``, in which times follow a stage of one word."""
+    word, *rest = line.split()
+    is_timed = all(as_number(cell) is not None or as_clock(cell) for cell in rest)
+    return bool(rest and is_timed and stage_of_word(word))
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:

@@ -13,7 +13,9 @@ from ._text import Clock, Row, as_clock
 _DAY = 86400
 _ONSET = re.compile("onset|start|begin|time|zeit|debut|heure|inici|inizio|hora|tijd|^sec")
 _DURATION = re.compile("^dur|dauer|duree|duur|length|laenge")
+_END = re.compile("^(end|stop|until|bis$)|(end|ende|stop|fin)$")
 _EPOCH = re.compile("epo[ckq]")
+_IN_EPOCHS = re.compile(r"^(dur\w*|dauer|length|n|num\w*|count) (in |of )?epoch(s|en)\b")
 _NOT_SECONDS = re.compile("sampl|index")
 _SCALES = (
     (r"\b(ms|msec|milli\w*)\b", 1e-3),
@@ -48,7 +50,8 @@ def find_timing(
 ) -> Timing:
     """Time the rows by onsets, by clock, by epoch number, or else by their order."""
     is_stage = np.array([stage is not None for stage in stages])
-    found = (_column(rows, is_stage, i, name) for i, name in enumerate(names) if i != taken)
+    others = [(index, name) for index, name in enumerate(names) if index != taken]
+    found = (_column(rows, is_stage, index, name, epoch_length) for index, name in others)
     columns = [column for column in found if column is not None]
     counters = [c for c in columns if _counts_epochs(c, is_stage)]
     times = [
@@ -63,15 +66,14 @@ def find_timing(
         onset = _Column("", (numbers - min(1, np.nanmin(numbers))) * epoch_length, True)
     else:
         named = [c for c in columns if _DURATION.search(c.heading)]
-        if any(_ONSET.search(simplified(name)) for i, name in enumerate(names) if i != taken):
+        if any(_ONSET.search(simplified(name)) for _, name in others):
             raise ValueError("its onsets repeat or cannot be read. Give each stage its own onset")
         lengths = named[0].seconds if named else lengths
+        _require_numbers(rows, lengths, is_stage, "duration")
         return Timing(np.cumsum(lengths) - lengths, lengths, is_list=True)
 
     onsets, start = onset.seconds, onset.start
-    for row, value in zip(np.array(rows, object)[is_stage], onsets[is_stage], strict=True):
-        if not np.isfinite(value):
-            raise ValueError(f"line {row.line} has a stage, but no time that can be read")
+    _require_numbers(rows, onsets, is_stage, "time")
     for clock in (c for c in times if c.start is not None and onset.start is None):
         lead = (onsets - clock.seconds)[is_stage]
         if start is None and clock.start is not None and np.ptp(lead) <= 1:
@@ -79,6 +81,8 @@ def find_timing(
 
     steps = np.diff(np.sort(onsets[is_stage]))
     durations = _durations([c for c in columns if c is not onset], onset, is_stage)
+    if _END.search(onset.heading):
+        return _from_ends(onset, durations, is_stage, epoch_length)
     usual = float(np.median(steps)) if len(steps) else epoch_length
     is_regular = 2 * np.isclose(steps, usual, atol=0.01).sum() > len(steps) - (len(steps) == 0)
     if is_regular and not onset.has_unit and len(steps) > 2 and not 1 < usual <= 10 * epoch_length:
@@ -99,13 +103,44 @@ def find_timing(
     return Timing(onsets, lengths, not times, start, is_by_change=True)
 
 
-def _column(rows: list[Row], is_stage: np.ndarray, index: int, name: str) -> _Column | None:
+def _require_numbers(rows: list[Row], values: np.ndarray, is_stage: np.ndarray, what: str) -> None:
+    for index in np.flatnonzero(is_stage & ~np.isfinite(values)):
+        raise ValueError(f"line {rows[index].line} has a stage, but no {what} that can be read")
+
+
+def _from_ends(
+    ends: _Column, durations: np.ndarray | None, is_stage: np.ndarray, epoch_length: float
+) -> Timing:
+    """Time a table that says only when each stage is over."""
+    is_list = durations is None  # an unknown stage would be swallowed by the next
+    if durations is None:
+        staged = ends.seconds[is_stage]
+        steps = np.diff(staged)
+        if ends.start is not None and not np.allclose(steps, epoch_length, atol=0.01):
+            raise ValueError(
+                "its times are ends, so its first stage has no start. Add a column of onsets or "
+                "of durations"
+            )
+        durations = np.zeros(len(is_stage))
+        durations[is_stage] = [staged[0] if ends.start is None else epoch_length, *steps]
+    onsets = ends.seconds - durations
+    if ends.start is None:
+        return Timing(onsets, durations, is_list)
+    first = float(onsets[is_stage].min())
+    return Timing(onsets - first, durations, is_list, ends.start + timedelta(seconds=first))
+
+
+def _column(
+    rows: list[Row], is_stage: np.ndarray, index: int, name: str, epoch_length: float
+) -> _Column | None:
     """Read a column of numbers or of clock times; None for any other."""
     heading, cells = simplified(name.partition("\t")[0]), [row[index] for row in rows]
     numbers = np.array([as_number(cell) for cell in cells], dtype=float)
     if 2 * np.isfinite(numbers[is_stage]).sum() > is_stage.sum():
         words = re.sub(r"[\W_]+", " ", name.lower())
         scale = next((scale for unit, scale in _SCALES if re.search(unit, words)), None)
+        if scale is None and _IN_EPOCHS.search(words):
+            return _Column("duration", numbers * epoch_length, True)
         return _Column(heading, numbers * (scale or 1), scale is not None)
     clocks = [as_clock(cell) for cell in cells]
     staged = [clock for clock, flag in zip(clocks, is_stage, strict=True) if clock and flag]
@@ -161,14 +196,16 @@ def _could_be_onsets(column: _Column, is_stage: np.ndarray) -> bool:
         return False
     if _ONSET.search(column.heading):
         return not len(steps) or bool(steps.any())
-    return not len(steps) or (steps > 0).mean() > 0.9
+    is_probability = len(steps) > 0 and not column.has_unit and np.nanmax(values) <= 1
+    return not is_probability and (not len(steps) or (steps > 0).mean() > 0.9)
 
 
-def _rank(column: _Column) -> tuple[bool, bool, bool]:
-    """Order candidates: seconds before samples, named before unnamed, numbers before clocks."""
+def _rank(column: _Column) -> tuple[bool, ...]:
+    """Put seconds before samples, starts before ends, named first, and numbers before clocks."""
     return (
         bool(_NOT_SECONDS.search(column.heading)),
-        not _ONSET.search(column.heading) or bool(re.search("end|stop", column.heading)),
+        bool(_END.search(column.heading)),
+        not _ONSET.search(column.heading),
         column.plain is not None,
     )
 
