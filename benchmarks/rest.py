@@ -71,10 +71,13 @@ def main():
     settings = recipes(options.full, options.curve)
     tasks = (delayed(train_and_score)(recipe, train, test) for recipe in settings.values())
     outcomes = dict(zip(settings, Parallel(2, max_nbytes=None)(tasks), strict=True))
-    costs = {name: network_cost(network, test.X[:1]) for name, (network, _) in outcomes.items()}
+    torch.set_num_threads(1)  # as on a wearable
+    networks = {name: network for name, (network, _) in outcomes.items()}
+    rounds = [{name: network_cost(net, test.X) for name, net in networks.items()} for _ in range(9)]
+    costs = pd.concat(map(pd.DataFrame, rounds)).groupby(level=0, sort=False).median()
     scores = pd.DataFrame({name: score for name, (_, score) in outcomes.items()})
-    print(f"{(perf_counter() - start) / 60:.0f} minutes; {hardware()}")
-    show("Cost", pd.DataFrame(costs), 2)
+    print(f"{(perf_counter() - start) / 60:.0f} minutes with two workers; {hardware()}")
+    show("Cost", costs, 2)
     for method in ("frozen", "auto"):
         show(f"Macro-F1, {method}", scores.loc[method])
 
