@@ -32,8 +32,8 @@ def noisy(channels, size):
     return corrupt
 
 
-def train(networks, channels, X, y):
-    model = SleepClassifier(MultiModal(networks, channels), max_epochs=5, lr=5e-3, verbose=0)
+def train(networks, channels, X, y, n_epochs):
+    model = SleepClassifier(MultiModal(networks, channels), max_epochs=n_epochs, lr=5e-3, verbose=0)
     return model.set_params(prior_bias=False, augment=False).fit(X, y)
 
 
@@ -43,7 +43,7 @@ def simulated_fusions():
     )
     is_source = groups < 6
     networks = {name: StableSleepNet(1, 5, widths=(16, 16, 32)) for name in ("eeg", "eog")}
-    model = train(networks, {"eeg": [0], "eog": [1]}, X[is_source], y[is_source])
+    model = train(networks, {"eeg": [0], "eog": [1]}, X[is_source], y[is_source], 5)
     shifts = {"clean": None, "noisy EEG": noisy([0], 30), "noisy EOG": noisy([1], 30)}
     test = X[~is_source], y[~is_source], groups[~is_source]
     return compare(model, *test, FUSIONS, shifts=shifts, verbose=False)
@@ -51,13 +51,12 @@ def simulated_fusions():
 
 def workload_fusions(data):
     channels = {"front": list(range(8)), "back": list(range(8, 19))}
+    # EEGNet's own momentum is too slow for so few steps, and would leave its statistics stale.
+    sizes = {"n_outputs": 2, "n_times": 384, "kernel_length": 32, "batch_norm_momentum": 0.1}
 
     def trained(fold):
-        networks = {
-            name: EEGNet(n_chans=len(rows), n_outputs=2, n_times=384, kernel_length=32)
-            for name, rows in channels.items()
-        }
-        return train(networks, channels, data.training(fold).X, data.training(fold).y)
+        networks = {name: EEGNet(n_chans=len(rows), **sizes) for name, rows in channels.items()}
+        return train(networks, channels, data.training(fold).X, data.training(fold).y, 15)
 
     shifts = {"in order": None, "shuffled": Shuffle(), "noisy first 8": noisy(channels["front"], 1)}
     return compare_folds("", data, FUSIONS, shifts, network=trained)
