@@ -24,7 +24,12 @@ templates_path = ["_templates"]
 exclude_patterns = ["_build", "_templates"]
 html_theme = "pydata_sphinx_theme"
 html_title = project
-html_theme_options = {"header_links_before_dropdown": 4}
+html_static_path, html_css_files = ["_static"], ["width.css"]
+html_theme_options = {
+    "header_links_before_dropdown": 4,
+    "secondary_sidebar_items": {"**": ["page-toc"], "auto_examples/**": []},
+}
+toc_object_entries_show_parents = "hide"
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 numpydoc_show_class_members = False

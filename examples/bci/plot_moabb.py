@@ -34,5 +34,6 @@ evaluation = CrossSubjectEvaluation(
     paradigm=LeftRightImagery(), datasets=[dataset], hdf5_path=mkdtemp()
 )
 scores = evaluation.process(pipelines).pivot(index="subject", columns="pipeline", values="score")
-scores.plot.bar(ylabel="AUROC", title="Simulated noise", color=["#0072B2", "#666666"], rot=0)
+colours = {"auto": "#0072B2", "frozen": "#666666"}
+scores.plot.bar(ylabel="AUROC", ylim=(0, 1), title="Simulated noise", color=colours, rot=0)
 plt.show()

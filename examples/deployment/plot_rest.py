@@ -3,7 +3,7 @@ REST, pruning and export
 ========================
 
 Train a pruned network against attacks of 2 µV, compare it with a plain one under attack, adapt it,
-and write it for a device. The nights are simulated; :doc:`/results` has real ones, and the price
+and write it for a device. The nights are simulated; :doc:`/papers` has real ones, and the price
 of such training on clean data. This needs the ``prune`` and ``onnx`` extras.
 """
 
