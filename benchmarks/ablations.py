@@ -12,6 +12,7 @@ from braindecode_tta.models import MultiModal, StableSleepNet
 from braindecode_tta.training import SleepClassifier
 
 FUSIONS = {fusion: ATTA(fusion=fusion) for fusion in ("bmf", "eamf", "pmf", "rwms")}
+FUSIONS |= {f"{f} with no tolerance": ATTA(fusion=f, tolerance=1e-10) for f in ("bmf", "rwms")}
 BOTH_SETTINGS = {
     f"{cls.__name__}{suffix}": method
     for cls in (GatedTent, ATTA, Prototype)

@@ -123,6 +123,7 @@ def test_atta_equations():
     there, back = 0.8 * log(1.6) + 0.2 * log(0.4), 0.5 * log(0.625) + 0.5 * log(2.5)
     assert atta.similarity(p, q).item() == pytest.approx((1 / there + 1 / back) / 2)
     assert atta.similarity(p, p).isfinite().all()
+    assert atta.similarity(p, q, 1).item() == pytest.approx((1 / (there + 1) + 1 / (back + 1)) / 2)
     assert atta.rate_factor(p, q) == pytest.approx(2 - exp(-(there + back) / 2))
     similarities, draws = tensor([[1, 3, 0], [1, 3, 0]]), tensor([0.2, 0.3])
     for fusion, expected in {
@@ -165,6 +166,14 @@ def test_atta_goes_on_while_one_modality_is_good(network, X, fusion):
     assert (got.weight_eog[40:45] == 1).all()
     assert got.lr.between(1e-4, 2e-4).all()
     assert np.mean(got.prediction == softmax(network, X).argmax(1)) > 0.9
+
+
+def test_a_branch_that_is_merely_sure_of_itself_does_not_take_over(network, X):
+    stuck = helpers.trained()
+    stuck[-1].bias.data[0] += 30
+    model, both = MultiModal({"a": network, "b": stuck}, {"a": [0], "b": [1]}), X.repeat(2, 1)
+    assert trace(model, ATTA(), both).weight_b.max() < 0.55
+    assert trace(model, ATTA(tolerance=1e-10), both).weight_b[20:].median() > 0.9
 
 
 @pytest.mark.parametrize("name", METHODS)

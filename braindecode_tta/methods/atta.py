@@ -1,12 +1,12 @@
 """ATTA: adaptive test-time adaptation for several modalities."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._checks import Count, Fraction, NonNegative
+from .._checks import Between, Count, Fraction, NonNegative
 from .._screening import usable
 from .._stateful import Stateful
 from ..network import Network
@@ -41,6 +41,9 @@ class ATTA(BlockMethod):
     fusion : {"bmf", "eamf", "pmf", "rwms"}, default="bmf"
         Weights in proportion to agreement; equal weights; the modality that agrees most; or
         one drawn in proportion to agreement.
+    tolerance : float, default=0.1
+        A divergence between the copies, in nats, that still counts as agreement. Near zero, as
+        published, a branch that is merely sure of itself takes all the weight.
     retained : bool, default=True
         Whether to keep the retained copy. Without it the modalities are averaged.
     retained_momentum : float, default=0.2
@@ -81,6 +84,7 @@ class ATTA(BlockMethod):
     momentum: Fraction = 0.1
     lr: NonNegative = 1e-4
     fusion: Fusion = "bmf"
+    tolerance: Annotated[float, Between(1e-10)] = 0.1
     retained: bool = True
     retained_momentum: Fraction = 0.2
     adaptive_lr: bool = True
@@ -101,10 +105,11 @@ class ATTA(BlockMethod):
         Returns
         -------
         ATTA
-            Batch statistics, a learning rate of 1e-3 and a retained momentum of 0.02.
+            Batch statistics, a learning rate of 1e-3, a retained momentum of 0.02, and next to
+            no tolerance.
         """
         published: dict[str, Any] = {"statistics": "batch", "lr": 1e-3, "retained_momentum": 0.02}
-        return cls(**{**published, **changes})
+        return cls(**{**published, "tolerance": 1e-10, **changes})
 
     @property
     def delay(self) -> int:
@@ -114,10 +119,10 @@ class ATTA(BlockMethod):
         return _ATTAState(context, self)
 
 
-def similarity(adaptive: Tensor, retained: Tensor) -> Tensor:
+def similarity(adaptive: Tensor, retained: Tensor, tolerance: float = 1e-10) -> Tensor:
     """Equation 5: how well two copies' probabilities agree in each window; shape (n,)."""
     there, back = kl_divergence(adaptive, retained), kl_divergence(retained, adaptive)
-    return (1 / (there + 1e-10) + 1 / (back + 1e-10)) / 2
+    return (1 / (there + tolerance) + 1 / (back + tolerance)) / 2
 
 
 def fusion_weights(similarities: Tensor, fusion: Fusion, draws: Tensor) -> Tensor:
@@ -169,7 +174,7 @@ class _Modality(Stateful):
             with torch.no_grad(), self.learner.using(self.retained):
                 logits = self.statistics.recall_with(x, self.retained_moments)[:, :n_classes]
             retained = logits.double().softmax(1)
-        agreement = similarity(adaptive.detach(), retained.detach())
+        agreement = similarity(adaptive.detach(), retained.detach(), self._method.tolerance)
         return (adaptive + retained) / 2, agreement, output[:, n_classes:].detach()
 
     def rate(self, features: Tensor, probabilities: Tensor) -> float:
