@@ -48,6 +48,18 @@ def depthwise_1d():
     return nn.Sequential(*first, nn.Conv1d(3, 3, 5, 2, 2, groups=3), nn.ELU(), *head(3))
 
 
+def other_norms():
+    return nn.Sequential(
+        nn.Unflatten(1, (1, 4)),
+        nn.Conv2d(1, 4, (1, 7)),
+        nn.GroupNorm(2, 4),
+        nn.Conv2d(4, 4, (2, 3)),
+        nn.InstanceNorm2d(4, affine=True),
+        nn.ELU(),
+        *head(4),
+    )
+
+
 def seasoned(build):
     model = build()
     for parameter in model.parameters():
@@ -56,7 +68,7 @@ def seasoned(build):
     return model.eval()
 
 
-@pytest.mark.parametrize("build", [layers_1d, depthwise_1d, depthwise_2d])
+@pytest.mark.parametrize("build", [layers_1d, depthwise_1d, depthwise_2d, other_norms])
 @pytest.mark.parametrize("n_windows", [1, 5])
 @pytest.mark.parametrize("by_batch", [False, True])
 @pytest.mark.parametrize("remembers", [False, True])
@@ -67,9 +79,9 @@ def test_outputs_and_gradients(build, n_windows, by_batch, remembers):
     if remembers:
         network.remember_stem(3)
     is_folded = any(isinstance(layer.forward, FoldedStem) for layer in network.module)
-    assert is_folded == (remembers and build is not layers_1d)
+    assert is_folded == (remembers and build in (depthwise_1d, depthwise_2d))
     ours = [parameter.requires_grad_() for parameter in network.norm_parameters()]
-    norms = [layer for layer in model if isinstance(layer, nn.BatchNorm1d | nn.BatchNorm2d)]
+    norms = [layer for layer in model if "Norm" in type(layer).__name__]
     theirs = [parameter for layer in norms for parameter in layer.train(by_batch).parameters()]
     normalise = (lambda layer, z: layer.normalise_batch(z)[0]) if by_batch else None
     for windows in (x, x.flip(0)):  # the second time from memory

@@ -15,7 +15,7 @@ _FEW_VALUES = 2048
 
 
 def faster_forward(layer: nn.Module) -> Forward | None:
-    """Give a stand-in for a layer's ``forward``, if there is a faster one."""
+    """Give a stand-in for a layer's ``forward``, if it is faster or has to go with those."""
     if "forward" in vars(layer):  # its owner has replaced it already
         return None
     if is_plain_convolution(layer):
@@ -24,6 +24,8 @@ def faster_forward(layer: nn.Module) -> Forward | None:
         return _elu
     if _computes(layer, nn.MaxPool1d) and not layer.return_indices:
         return partial(_max_pool, layer)
+    if isinstance(layer, nn.GroupNorm):
+        return partial(_in_usual_order, layer)
     is_repeat = _computes(layer, nn.Upsample) and layer.mode == "nearest"
     if is_repeat and isinstance(layer.scale_factor, float) and not layer.recompute_scale_factor:
         return partial(_upsample, layer)
@@ -115,3 +117,8 @@ def _upsample(layer: Any, x: Tensor) -> Tensor:
     if x.ndim != 3 or not has_channels_last(x):
         return nn.Upsample.forward(layer, x)
     return F.interpolate(x.unsqueeze(2), scale_factor=(1.0, layer.scale_factor)).squeeze(2)
+
+
+def _in_usual_order(layer: nn.Module, x: Tensor, *more: Any, **options: Any) -> Tensor:
+    # torch 2.9 crashes when it differentiates a channels-last GroupNorm for its parameters alone.
+    return type(layer).forward(layer, x.contiguous(), *more, **options)
