@@ -3,6 +3,9 @@
 import argparse
 import shutil
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -53,59 +56,63 @@ def growth():
     print(f"Ten times the windows: {times['many'] / times['few']:.1f}x the time")
     print(f"Ten times the recordings: {times['twenty nights'] / times['two nights']:.1f}x")
 
-    n_threads = torch.get_num_threads()
+
+def workers():
+    """Time twenty nights of 30-s epochs, and plain PyTorch too: the most that two cores give."""
+    network, X = sleep_cnn().eval(), torch.randn(20_000, 1, 3000)
+    groups, n_threads = np.arange(len(X)) // 1000, torch.get_num_threads()
+    pools = {n_jobs: Parallel(n_jobs, max_nbytes=None) for n_jobs in (1, 2)}
+    runs = {}
+    for n_jobs, pool in pools.items():
+        adapter = TestTimeAdapter(network, n_jobs=n_jobs)
+        runs[f"ours {n_jobs}"] = partial(adapter.predict, X, groups)
+        runs[f"plain {n_jobs}"] = partial(pool, [delayed(plain_night)(network)] * 20)
     torch.set_num_threads(1)
-    runs = {
-        n_jobs: lambda n_jobs=n_jobs: adapter.set_params(method="tent", n_jobs=n_jobs).predict(
-            X, groups
-        )
-        for n_jobs in (1, 2)
-    }
-    times = interleaved(runs, 2).min()
+    times = interleaved(runs, 3).min()
     torch.set_num_threads(n_threads)
-    print(f"Two warm workers: {times[1] / times[2]:.2f}x as fast as one thread", flush=True)
-
-
-def threads_per_worker():
-    """Ask the workers that predict has just used; joblib keeps them for the next call."""
-    counts = Parallel(2, max_nbytes=None)(delayed(thread_count)() for _ in range(8))
+    ours, plain = (times[f"{name} 1"] / times[f"{name} 2"] for name in ("ours", "plain"))
+    print(f"Two warm workers: {ours:.2f}x as fast as one thread; plain PyTorch {plain:.2f}x")
+    # joblib keeps the workers that predict has just used.
+    counts = pools[2]([delayed(plain_night)(network)] * 4)
     print(f"Threads in each of them: {max(counts)}, on {cpu_count()} cores", flush=True)
 
 
-def thread_count():
+@torch.no_grad()
+def plain_night(network):
+    batch = torch.randn(50, 1, 3000)
+    for _ in range(20):
+        network(batch)
     return torch.get_num_threads()
 
 
-def memory_map(folder, gigabytes):
-    block, path = torch.randn(1000, 1, 3000).numpy(), folder / "windows"
-    with path.open("wb") as file:
-        for _ in range(round(gigabytes * 1e9 / block.nbytes)):
-            block.tofile(file)
-    return np.memmap(path, "f4", "r").reshape(-1, 1, 3000)
-
-
-def lazy_dataset(folder, gigabytes):
-    """Copy one ten-hour night of 20 channels until the files have this size."""
-    signal, path = torch.randn(20, 3_600_000).numpy(), folder / "night_raw.fif"
+def write_files(folder, gigabytes=3):
+    """Write ten-hour nights of 20 channels, as FIF files and as one array of windows."""
+    signal, path = torch.randn(20, 3_600_000).numpy(), folder / "0_raw.fif"
     mne.io.RawArray(signal, mne.create_info(20, 100, "eeg")).save(path)
-    n_nights = round(gigabytes * 1e9 / signal.nbytes)
-    paths = [shutil.copy(path, folder / f"{night}_raw.fif") for night in range(n_nights)]
-    nights = BaseConcatDataset([RawDataset(mne.io.read_raw(path)) for path in paths])
-    return create_fixed_length_windows(
-        nights, window_size_samples=3000, window_stride_samples=3000, drop_last_window=True
-    )
+    with (folder / "windows").open("wb") as file:
+        for night in range(round(gigabytes * 1e9 / signal.nbytes)):
+            signal.tofile(file)
+            if night:
+                shutil.copy(path, folder / f"{night}_raw.fif")
 
 
-def big_input(name, write, gigabytes=3):
-    with TemporaryDirectory() as folder:
-        X, peak = write(Path(folder), gigabytes), [0.0]
-        window = X[0] if isinstance(X, np.ndarray) else X[0][0]
-        network = tiny_network(len(window))
-        network.register_forward_hook(lambda *_: peak.append(max(peak.pop(), private_megabytes())))
-        before = private_megabytes()
-        TestTimeAdapter(network).predict(X)
-    size = len(X) * window.size * 4 / 1e9
-    print(f"A {name} of {size:.1f} GB: peak +{peak[0] - before:.0f} MB", flush=True)
+def memory_map(folder):
+    return np.memmap(folder / "windows", "f4", "r").reshape(-1, 20, 3000)
+
+
+def lazy_dataset(folder):
+    nights = [RawDataset(mne.io.read_raw(path)) for path in folder.glob("*.fif")]
+    sizes = {"window_size_samples": 3000, "window_stride_samples": 3000, "drop_last_window": True}
+    return create_fixed_length_windows(BaseConcatDataset(nights), **sizes)
+
+
+def peak_memory(open_input, folder):
+    X, peak, network = open_input(folder), [0.0], tiny_network(20)
+    network.register_forward_hook(lambda *_: peak.append(max(peak.pop(), private_megabytes())))
+    before = private_megabytes()
+    TestTimeAdapter(network).predict(X)
+    size = len(X) * 20 * 3000 * 4 / 1e9
+    print(f"{open_input.__name__}, {size:.1f} GB: peak +{peak[0] - before:.0f} MB", flush=True)
 
 
 def long_streams(n_windows):
@@ -122,21 +129,33 @@ def long_streams(n_windows):
         )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["time", "file", "streams"])
-    parts = parser.parse_args().parts
+def quieten():
     warnings.simplefilter("ignore")  # the networks are untrained and the signal is noise
     mne.set_log_level("error")
-    print(hardware())
+
+
+def in_new_process(function, *arguments):
+    """Start clean: memory that earlier work has freed would be reused, and hide any growth."""
+    with ProcessPoolExecutor(1, get_context("spawn"), quieten) as pool:
+        pool.submit(function, *arguments).result()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["time", "files", "streams"])
+    parts = parser.parse_args().parts
+    quieten()
+    print(hardware(), flush=True)
     if "time" in parts:
         growth()
-        threads_per_worker()
-    if "file" in parts:
-        big_input("memory map", memory_map)
-        big_input("lazy braindecode dataset", lazy_dataset)
+        workers()
+    if "files" in parts:
+        with TemporaryDirectory() as folder:
+            write_files(Path(folder))
+            for open_input in (memory_map, lazy_dataset):
+                in_new_process(peak_memory, open_input, Path(folder))
     if "streams" in parts:
-        long_streams(100_000)
+        in_new_process(long_streams, 100_000)
 
 
 if __name__ == "__main__":

@@ -71,15 +71,15 @@ def seasoned(build):
 @pytest.mark.parametrize("build", [layers_1d, depthwise_1d, depthwise_2d, other_norms])
 @pytest.mark.parametrize("n_windows", [1, 5])
 @pytest.mark.parametrize("by_batch", [False, True])
-@pytest.mark.parametrize("remembers", [False, True])
-def test_outputs_and_gradients(build, n_windows, by_batch, remembers):
+@pytest.mark.parametrize("n_remembered", [None, 0, 3])
+def test_outputs_and_gradients(build, n_windows, by_batch, n_remembered):
     model, x = seasoned(build), 3 + torch.randn(n_windows, 4, 800)
     x[1:2] = 0
     network = Network(model, (4, 800))
-    if remembers:
-        network.remember_stem(3)
+    if n_remembered is not None:
+        network.shorten_stem(n_remembered)
     is_folded = any(isinstance(layer.forward, FoldedStem) for layer in network.module)
-    assert is_folded == (remembers and build in (depthwise_1d, depthwise_2d))
+    assert is_folded == (n_remembered is not None and build in (depthwise_1d, depthwise_2d))
     ours = [parameter.requires_grad_() for parameter in network.norm_parameters()]
     norms = [layer for layer in model if "Norm" in type(layer).__name__]
     theirs = [parameter for layer in norms for parameter in layer.train(by_batch).parameters()]
@@ -121,7 +121,7 @@ def test_a_hook_between_the_layers_prevents_folding():
     model, x = seasoned(depthwise_2d), torch.randn(4, 4, 800)
     model[2].register_forward_hook(lambda *given: given[2].relu())
     network = Network(copy.deepcopy(model), (4, 800))
-    network.remember_stem(8)
+    network.shorten_stem(8)
     assert_close(network(x), model(x), atol=1e-4, rtol=1e-4)
 
 

@@ -159,7 +159,7 @@ class _Modality(Stateful):
         self._reader = network if self._head is None else self._head.reader
         self.statistics = make_statistics(method.statistics, self._reader, method.momentum)
         self.learner = Learner(network.norm_parameters(), method.lr)
-        network.remember_stem(method.batch_size)  # a block goes through it four times
+        network.shorten_stem(method.batch_size)  # a block goes through it four times
         self.retained = self.learner.values
         self.retained_moments = self.statistics.in_force()
         self.keys: Tensor | None = None

@@ -89,6 +89,7 @@ class GatedTent(GradientMethod):
         return cls(**{**published, **changes})
 
     def start(self, context: Context) -> State:
+        context.network.shorten_stem()
         return _GatedState(context, self)
 
 

@@ -160,7 +160,7 @@ class _PrototypeState(State):
             require_work(method, parameters, self.statistics)
         self._learns = bool(parameters)
         if self._learns and method.step_every < self._capacity:
-            network.remember_stem(2 * self._capacity + 2 * method.step_every)
+            network.shorten_stem(2 * self._capacity + 2 * method.step_every)
         self.learner = Learner(parameters, method.lr, weight_decay=method.weight_decay)
         rails = GatedTent()
         self.gate = EntropyGate(rails.min_entropy, rails.max_entropy, rails.entropy_momentum)

@@ -34,6 +34,7 @@ class Tent(GradientMethod):
     """
 
     def start(self, context: Context) -> State:
+        context.network.shorten_stem()
         return _TentState(context, self)
 
 

@@ -12,6 +12,8 @@ Forward = Callable[[Tensor], Tensor]
 
 # Below this many values, one slow operation beats several fast ones.
 _FEW_VALUES = 2048
+# With no more electrodes than this, a batch of them does not repay oneDNN's start.
+_FEW_ROWS = 3
 
 
 def faster_forward(layer: nn.Module) -> Forward | None:
@@ -60,10 +62,15 @@ class _Convolution:
         if isinstance(layer, nn.Conv1d):
             padding = layer.padding if isinstance(layer.padding, str) else (0, *layer.padding)
             self._geometry = (1, *layer.stride), padding, (1, *layer.dilation)
+        is_unpadded = isinstance(layer.padding, str) or layer.padding[0] == 0
+        is_row = isinstance(layer, nn.Conv2d) and layer.kernel_size[0] == layer.stride[0] == 1
+        self._is_rowwise = is_row and is_unpadded
         self._converted: tuple[Tensor, int, Tensor] | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
         layer, weight = self._layer, self._layer.weight
+        if len(x) == 1 and x.ndim == 4 and self._is_rowwise and x.shape[2] > _FEW_ROWS:
+            return self(x.transpose(0, 2)).transpose(0, 2)  # its electrodes make a batch
         # torch keeps a single window away from oneDNN, and is then slower in this order.
         if len(x) == 1 or x.ndim != weight.ndim:
             return layer._conv_forward(x, weight, layer.bias)

@@ -45,7 +45,7 @@ class FoldedStem:
 
     def __init__(self, first: Forward, normalise: Forward, depthwise: Any, capacity: int) -> None:
         self._first, self._normalise, self._depthwise = first, normalise, depthwise
-        self._memory = StemMemory(self._summarise, capacity)
+        self._memory = StemMemory(self._summarise, capacity) if capacity else self._summarise
         self._response_to_ones: Tensor | None = None
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -150,8 +150,8 @@ class Network:
         layers = layers[: len(layers) - int(skip_last * len(layers))]
         return list(dict.fromkeys(p for layer in layers for p in layer.parameters(recurse=False)))
 
-    def remember_stem(self, n_windows: int) -> None:
-        """Keep the output of the convolution before the first norm layer, for recent windows.
+    def shorten_stem(self, n_remembered: int = 0) -> None:
+        """Fold the layers around the first norm layer, and keep their work for recent windows.
 
         Only for methods that train nothing but normalisation layers, and whose statistics
         depend on no more than the mean and variance of each window.
@@ -166,11 +166,11 @@ class Network:
         if not (is_per_window and isinstance(stem, nn.Conv1d | nn.Conv2d)):
             return
         depthwise = depthwise_after(self.module, stem, norm)
-        if depthwise is None or {stem, depthwise} & self._shared:
-            self._stand_in({stem: StemMemory(stem.forward, n_windows)})
-        else:
-            folded = FoldedStem(stem.forward, norm.forward, depthwise, n_windows)
+        if depthwise is not None and not {stem, depthwise} & self._shared:
+            folded = FoldedStem(stem.forward, norm.forward, depthwise, n_remembered)
             self._stand_in({stem: folded, norm: _unchanged, depthwise: _unchanged})
+        elif n_remembered:
+            self._stand_in({stem: StemMemory(stem.forward, n_remembered)})
 
     def reading(self, read: Reading) -> "Network":
         """Give a view of this copy whose output is ``read(compute_logits, x)``.
