@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from pathlib import Path
 
 from mne.datasets.sleep_physionet.age import data_path
@@ -25,10 +26,7 @@ exclude_patterns = ["_build", "_templates"]
 html_theme = "pydata_sphinx_theme"
 html_title = project
 html_static_path, html_css_files = ["_static"], ["width.css"]
-html_theme_options = {
-    "header_links_before_dropdown": 4,
-    "secondary_sidebar_items": {"**": ["page-toc"], "auto_examples/**": []},
-}
+html_theme_options = {"header_links_before_dropdown": 4, "secondary_sidebar_items": ["page-toc"]}
 toc_object_entries_show_parents = "hide"
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
@@ -43,6 +41,9 @@ intersphinx_mapping = {
 }
 if os.environ.get("DOCS_OFFLINE"):
     intersphinx_mapping = {}
+
+# MOABB's use of its own dependencies is no part of an example's story.
+warnings.filterwarnings("ignore", module="moabb")
 
 # Examples that need a download run only where their data are present.
 has_data = {
