@@ -18,7 +18,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 from skorch.helper import SliceDataset
 from torch import nn
 
@@ -58,10 +58,16 @@ EXEMPT = {
 }
 
 
-@parametrize_with_checks(
-    [TestTimeAdapter(classifier(AnyTable, lr=0.1, iterator_train__drop_last=False))],
-    expected_failed_checks=lambda estimator: EXEMPT,
-)
+def estimator_checks():
+    # scikit-learn's own ids show a set of skorch's, whose order differs between pytest's workers.
+    adapter = TestTimeAdapter(classifier(AnyTable, lr=0.1, iterator_train__drop_last=False))
+    for estimator, check in estimator_checks_generator(adapter):
+        name = check.func.__name__
+        marks = [pytest.mark.xfail(reason=EXEMPT[name])] if name in EXEMPT else []
+        yield pytest.param(estimator, check, id=name, marks=marks)
+
+
+@pytest.mark.parametrize(("estimator", "check"), list(estimator_checks()))
 @pytest.mark.filterwarnings("ignore")
 def test_estimator_checks(estimator, check):
     check(estimator)
