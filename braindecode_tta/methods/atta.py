@@ -18,6 +18,8 @@ from .parts.learner import Learner
 from .parts.losses import kl_divergence
 
 Fusion = Literal["bmf", "eamf", "pmf", "rwms"]
+# What the authors' code adds to a divergence, only so as not to divide by zero.
+_NO_TOLERANCE = 1e-10
 
 
 class ATTA(BlockMethod):
@@ -84,7 +86,7 @@ class ATTA(BlockMethod):
     momentum: Fraction = 0.1
     lr: NonNegative = 1e-4
     fusion: Fusion = "bmf"
-    tolerance: Annotated[float, Between(1e-10)] = 0.1
+    tolerance: Annotated[float, Between(_NO_TOLERANCE)] = 0.1
     retained: bool = True
     retained_momentum: Fraction = 0.2
     adaptive_lr: bool = True
@@ -108,8 +110,13 @@ class ATTA(BlockMethod):
             Batch statistics, a learning rate of 1e-3, a retained momentum of 0.02, and next to
             no tolerance.
         """
-        published: dict[str, Any] = {"statistics": "batch", "lr": 1e-3, "retained_momentum": 0.02}
-        return cls(**{**published, "tolerance": 1e-10, **changes})
+        published: dict[str, Any] = {
+            "statistics": "batch",
+            "lr": 1e-3,
+            "retained_momentum": 0.02,
+            "tolerance": _NO_TOLERANCE,
+        }
+        return cls(**{**published, **changes})
 
     @property
     def delay(self) -> int:
@@ -119,7 +126,7 @@ class ATTA(BlockMethod):
         return _ATTAState(context, self)
 
 
-def similarity(adaptive: Tensor, retained: Tensor, tolerance: float = 1e-10) -> Tensor:
+def similarity(adaptive: Tensor, retained: Tensor, tolerance: float = _NO_TOLERANCE) -> Tensor:
     """Equation 5: how well two copies' probabilities agree in each window; shape (n,)."""
     there, back = kl_divergence(adaptive, retained), kl_divergence(retained, adaptive)
     return (1 / (there + tolerance) + 1 / (back + tolerance)) / 2

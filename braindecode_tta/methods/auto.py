@@ -61,8 +61,10 @@ class _Causal(State):
         return self.guard.export()
 
     def _check_unit(self) -> None:
+        if self.has_warned:
+            return
         decades = self.guard.largest_log_gain() / log(10)
-        if not self.has_warned and abs(decades) > 1.9:
+        if abs(decades) > 1.9:
             self.has_warned = True
             self._context.warnings.append(
                 f"The signal had to be multiplied by about {10.0 ** round(decades):g} to match the "

@@ -68,9 +68,9 @@ class _Convolution:
         self._converted: tuple[Tensor, int, Tensor] | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        layer, weight = self._layer, self._layer.weight
         if len(x) == 1 and x.ndim == 4 and self._is_rowwise and x.shape[2] > _FEW_ROWS:
             return self(x.transpose(0, 2)).transpose(0, 2)  # its electrodes make a batch
+        layer, weight = self._layer, self._layer.weight
         # torch keeps a single window away from oneDNN, and is then slower in this order.
         if len(x) == 1 or x.ndim != weight.ndim:
             return layer._conv_forward(x, weight, layer.bias)

@@ -22,7 +22,7 @@ class Decisions:
     ) -> None:
         self._n_chans, self._is_whole = n_chans, is_whole
         self.coverage = np.zeros(n_windows)
-        self.goes_deeper = True
+        self._goes_deeper = True
         self._ceiling: np.ndarray | None = None
         log_gain = log(gain)
         self._input_seen = self._input_undone = abs(log_gain)
@@ -30,21 +30,25 @@ class Decisions:
             log_gain += spectrum.level
             self._input_seen += spectrum.mismatch
             self._input_undone += spectrum.size
-        self.log_gain = self.coverage + log_gain
+        self.log_gain = np.full(n_windows, log_gain)
         self._taken: list[tuple[Deviation, Deviation]] = []
         self._is_first = True
+
+    def reaches(self, drift: LayerDrift) -> bool:
+        """Tell whether a layer can still be corrected, after the decisions before it."""
+        return drift.is_front or not drift.has_source or self._goes_deeper
 
     def decide(self, drift: LayerDrift, deviation: Deviation) -> Deviation | None:
         """Choose the part of a layer's deviation to undo, if any."""
         is_first, self._is_first = self._is_first, False
+        if not self.reaches(drift):
+            return None
         if not drift.has_source:
             return deviation  # there is nothing to hold on to
         if drift.is_front:
             part = deviation.front_part(self.coverage, self._n_chans)
-        elif self.goes_deeper:
-            part = deviation.part(self._lower_ceiling(deviation))
         else:
-            return None
+            part = deviation.part(self._lower_ceiling(deviation))
         self._taken.append((deviation, part))
         if not (np.count_nonzero(part.log_scale) or np.count_nonzero(part.mean)):
             return None
@@ -72,5 +76,5 @@ class Decisions:
             self._ceiling = deviation.deep_share(self.coverage)
         elif not self._is_whole:
             self._ceiling = np.minimum(self._ceiling, deviation.deep_share(self.coverage))
-        self.goes_deeper = bool(np.count_nonzero(self._ceiling))
+        self._goes_deeper = bool(np.count_nonzero(self._ceiling))
         return self._ceiling

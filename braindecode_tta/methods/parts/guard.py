@@ -102,7 +102,7 @@ class GuardedStatistics(Statistics):
             decisions.coverage = self.coverage.follow(power_spectra(x), ordinary, average)[-1:]
         # A layer's input depends on every correction before it, so each takes a pass.
         for layer, drift in self._drifts.items():
-            if drift.is_front or layer.source is None or decisions.goes_deeper:
+            if decisions.reaches(drift):
                 drift.hold(decisions.decide(drift, self._measure(layer, stretch)))
         return {name: values[0] for name, values in decisions.columns().items()}
 
