@@ -5,11 +5,12 @@ from types import ModuleType
 
 from . import methods, smoothing
 from .adapter import TestTimeAdapter
+from .inputs import Sequences
 from .profile import SourceProfile
 from .stream import Stream
 
 __version__ = "0.1.0"
-__all__ = ["SourceProfile", "Stream", "TestTimeAdapter", "methods", "smoothing"]
+__all__ = ["Sequences", "SourceProfile", "Stream", "TestTimeAdapter", "methods", "smoothing"]
 
 _ON_DEMAND = ("datasets", "evaluation", "models", "preprocessing", "training", "viz")
 

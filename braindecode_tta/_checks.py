@@ -19,6 +19,7 @@ class Between:
 
 
 Count = Annotated[int, Between(1)]
+NonNegativeCount = Annotated[int, Between(0)]
 Fraction = Annotated[float, Between(0, 1)]
 NonNegative = Annotated[float, Between(0)]
 

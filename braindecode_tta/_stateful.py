@@ -21,6 +21,13 @@ class Stateful:
     def restored(self) -> None:
         """Bring whatever derives from the state up to date, after it was put back."""
 
+    def migrated(self, path: str, saved: dict[str, Any]) -> dict[str, Any]:
+        """Bring what an earlier release saved, under this object's path, into today's form.
+
+        :meta private:
+        """
+        return saved
+
 
 class Ledger:
     """Snapshots of a stateful object together with those that it holds."""
@@ -37,11 +44,17 @@ class Ledger:
         return {path: vars(member).copy() for path, member in self._members.items()}
 
     def restore(self, snapshot: dict[str, dict[str, Any]]) -> None:
-        """Go back to a snapshot, or on from the output of :meth:`to_save`."""
+        """Go back to a snapshot."""
         for path, member in self._members.items():
             vars(member).update(snapshot[path])
         for member in self._members.values():
             member.restored()
+
+    def load(self, saved: dict[str, dict[str, Any]]) -> None:
+        """Go on from the output of :meth:`to_save`, which an earlier release may have written."""
+        for path, member in self._members.items():
+            saved = member.migrated(path, saved)
+        self.restore({path: saved.get(path, {}) for path in self._members})
 
     def to_save(self) -> dict[str, dict[str, Any]]:
         """Take a snapshot of plain values alone."""

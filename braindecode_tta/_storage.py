@@ -14,7 +14,7 @@ import safetensors.numpy
 import torch
 from safetensors import SafetensorError, safe_open
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 PathLike = str | os.PathLike[str]
 
@@ -79,7 +79,7 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
 
 def settings_of(estimator: Any) -> dict[str, Any]:
     """Describe an estimator by its class and parameters, for :func:`require_same`."""
-    values = {name: _plain(value) for name, value in estimator.get_params().items()}
+    values = {name: plain(value) for name, value in estimator.get_params().items()}
     return {"class": type(estimator).__name__, **values}
 
 
@@ -98,12 +98,12 @@ def require_same(path: PathLike, name: str, saved: Any, present: Any) -> None:
         )
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Give equal values one form, which is also the one that they are read back in."""
     if isinstance(value, np.ndarray | np.generic | torch.Tensor):
         value = value.tolist()
     if isinstance(value, tuple | list):
-        return tuple(map(_plain, value))
+        return tuple(map(plain, value))
     if value is None or isinstance(value, bool | int | float | str):
         return value
     return getattr(value, "__qualname__", None) or repr(value)

@@ -6,29 +6,35 @@ import warnings
 from functools import partial
 from typing import Any, Literal, Self
 
+import mne
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import entr
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.frozen import FrozenEstimator
-from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags, check_random_state, column_or_1d
 from skorch import NeuralNet
 from torch import nn
-from tqdm.auto import tqdm
 
-from . import _source
 from ._checks import check_choice, check_parameters
-from ._engine import Engine, Outcome, Recipe
-from ._parallel import in_parallel, is_serial
 from ._storage import PathLike
-from .inputs import Windows, as_windows, per_window, split_recordings
-from .methods import METHODS, Method
+from .engine import Recipe
+from .engine.recordings import Results, run_recording, run_recordings
+from .inputs import Sequences, Signal, Windows, as_windows, per_window, split_recordings
+from .inputs.arrays import joined
+from .inputs.sequences import resolve_sequence
+from .inputs.signal import declared_signal
+from .methods import METHODS, Frozen, Method
 from .network.copying import Portable, uncompiled
+from .network.outputs import Output, check_output
 from .network.shapes import declared
 from .profile import SourceProfile
 from .smoothing import HMM, Median, resolve_smoothing
+from .source import labels as labelling
+from .source import models
+from .source.profiling import make_profile
+from .source.samplers import sequence_of
+from .source.training import train
 from .stream import Stream
 
 
@@ -40,8 +46,8 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
     Parameters
     ----------
     model : torch.nn.Module, skorch net, EEGClassifier or FrozenEstimator
-        The source network. It may return logits, log-probabilities or probabilities, a tuple
-        that starts with them, or crops of shape (n, n_classes, n_crops).
+        The source network. It may return logits, log-probabilities or probabilities, one of
+        these for two classes, or crops of shape (n, n_classes, n_crops). See :doc:`/own_network`.
     method : str or Method, default="auto"
         A name from :data:`braindecode_tta.methods.METHODS`, or an instance. Its parameters
         are reachable as ``method__lr`` and so on.
@@ -60,6 +66,12 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         uses the seed 0 and training uses torch's global state without advancing it.
     verbose : bool, default=False
         Show a progress bar.
+    sequence : int or Sequences, optional
+        The number of consecutive windows that the network reads at once. A skorch net with a
+        ``SequenceSampler`` needs none.
+    output : int, str or callable, optional
+        Picks the scores from what the network returns. By default a tensor, an entry named
+        ``logits``, or a tuple's first entry.
 
     Attributes
     ----------
@@ -69,6 +81,8 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         After :meth:`fit`: the trained clone, or the model itself if it needed no training.
     profile_ : SourceProfile
         After :meth:`fit`: the summary of the source data.
+    sequence_ : Sequences or None
+        After :meth:`fit`: ``sequence``, completed from the model's sampler and the labels.
     n_features_in_ : int
         After :meth:`fit`: the size of the second axis of ``X``.
 
@@ -95,6 +109,8 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         n_jobs: int | None = None,
         random_state: int | np.random.RandomState | None = None,
         verbose: bool = False,
+        sequence: int | Sequences | None = None,
+        output: Output = None,
     ) -> None:
         self.model = model
         self.method = method
@@ -105,16 +121,18 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.sequence = sequence
+        self.output = output
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Train the model if it is an estimator that is not frozen, and profile the source.
 
         Parameters
         ----------
-        X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
+        X : array-like, Epochs, Raw, dataset or list, shape (n, n_chans, n_times)
             **Source** windows, in time order within each recording.
         y : array-like, shape (n,), optional
-            Their labels; -1 marks an unscored window. By default those of the dataset or,
+            Their labels; -1 or -2 marks an unscored window. By default those of the dataset or,
             for a trained model, its own predictions.
         groups : array-like, shape (n,), optional
             Recording ids. Transitions are counted within recordings.
@@ -125,19 +143,24 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             The fitted adapter.
         """
         self._settings()
-        windows = as_windows(X)
+        sequence = sequence_of(self.model, resolve_sequence(self.sequence), X)
+        windows = self._source_windows(X, sequence)
         if not len(windows):
             raise ValueError("X holds no windows. fit needs source data.")
         if windows.window_shape == (1,):
             raise ValueError("X has 1 feature(s) per row, which is no signal. Pass whole windows.")
+        for message in windows.warnings:
+            warnings.warn(message, stacklevel=2)
         recordings = list(split_recordings(windows, groups).values())
         labels = self._labels(windows, y)
         model, classes = self.model, None
         if isinstance(model, NeuralNet):
             seed = None if self.random_state is None else self._seed()
-            model, classes = _source.train(model, X, windows, labels, seed)
-        profile = _source.make_profile(model, windows, labels, recordings, self.device, classes)
-        self.model_, self.profile_ = model, profile
+            model, classes = train(model, X, windows, labels, recordings, sequence, seed)
+        module = models.trained_module(model)
+        frozen = Recipe(module, Frozen(), device=self.device, sequence=sequence, output=self.output)
+        profile = make_profile(model, frozen, windows, labels, recordings, classes)
+        self.model_, self.profile_, self.sequence_ = model, profile, sequence
         self.n_features_in_ = windows.window_shape[0]
         return self
 
@@ -146,9 +169,10 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
-            Windows, in time order within each recording. Sequences of shape
-            (n, n_windows, n_chans, n_times) serve networks that take them.
+        X : array-like, Epochs, Raw, dataset or list, shape (n, n_chans, n_times)
+            Windows, in time order within each recording. Channels that have names are picked
+            and ordered by them, another rate is resampled, and a ``Raw`` is cut into windows.
+            A list of arrays, ``Epochs`` or ``Raw`` is a list of recordings.
         groups : array-like, shape (n,), optional
             Recording ids. By default those of the dataset; otherwise ``X`` is one recording.
 
@@ -157,7 +181,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         ndarray, shape (n,)
             Labels, in the order of ``X``.
         """
-        probabilities = self._run(X, groups)[0]
+        probabilities = self._run(X, groups).probabilities()
         return self._classes(probabilities.shape[1])[probabilities.argmax(1)]
 
     def predict_proba(self, X: Any, groups: Any = None) -> np.ndarray:
@@ -165,7 +189,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
+        X : array-like, Epochs, Raw, dataset or list, shape (n, n_chans, n_times)
             As for :meth:`predict`.
         groups : array-like, shape (n,), optional
             As for :meth:`predict`.
@@ -175,17 +199,17 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         ndarray, shape (n, n_classes)
             Probabilities, in the order of ``X``.
         """
-        return self._run(X, groups)[0]
+        return self._run(X, groups).probabilities()
 
     def score(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> float:
         """Compute the accuracy over the scored windows. Adaptation never sees ``y``.
 
         Parameters
         ----------
-        X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
+        X : array-like, Epochs, Raw, dataset or list, shape (n, n_chans, n_times)
             As for :meth:`predict`.
         y : array-like, shape (n,)
-            True labels; -1 marks an unscored window.
+            True labels; -1 or -2 marks an unscored window.
         groups : array-like, shape (n,), optional
             As for :meth:`predict`.
         sample_weight : array-like, shape (n,), optional
@@ -196,21 +220,31 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         float
             The accuracy.
         """
-        labels = self._labels(as_windows(X), y)
+        labels = self._labels(self._recipe(X).windows(X), y)
         if labels is None:
             raise ValueError("score needs labels: pass y, or a dataset that holds them.")
-        keep = _source.scored(labels)
+        probabilities = self._run(X, groups).probabilities()
+        classes, outputs = self._classes(probabilities.shape[1]), probabilities.argmax(1)
+        unknown = labelling.unknown_labels(labels, classes)
+        if unknown and isinstance(getattr(self, "model_", None), NeuralNet):
+            # A class that the training fold lacked counts as missed, as in scikit-learn.
+            warnings.warn(unknown, stacklevel=2)
+        else:
+            labelling.check_order(classes, labelling.output_numbers(labels, classes), outputs)
+        keep = labelling.scored(labels, classes)
+        if not keep.any():
+            raise ValueError("score needs labels, but every window is marked as unscored.")
         if sample_weight is not None:
             sample_weight = per_window("sample_weight", sample_weight, len(labels))[keep]
-        predicted = self.predict(X, groups)[keep]
-        return float(accuracy_score(labels[keep], predicted, sample_weight=sample_weight))
+        is_right = labels[keep].astype(object) == classes[outputs[keep]].astype(object)
+        return float(np.average(is_right, weights=sample_weight))
 
     def trace(self, X: Any, groups: Any = None) -> pd.DataFrame:
         """Predict, and report for each window what the method did and why.
 
         Parameters
         ----------
-        X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
+        X : array-like, Epochs, Raw, dataset or list, shape (n, n_chans, n_times)
             As for :meth:`predict`.
         groups : array-like, shape (n,), optional
             As for :meth:`predict`.
@@ -222,39 +256,25 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             there), ``prediction``, ``confidence``, ``entropy`` (nats), ``proba_<label>``,
             ``bad``, ``updated`` and ``rolled_back``, then the method's own columns.
         """
-        probabilities, recordings = self._run(X, groups, tracing=True)
-        classes = self._classes(probabilities.shape[1])
-        frames = [
-            pd.DataFrame(
-                {
-                    "recording": [name] * len(rows),
-                    "window": np.arange(len(rows)),
-                    "prediction": classes[outcome.probabilities.argmax(1)],
-                    "confidence": outcome.probabilities.max(1),
-                    "entropy": entr(outcome.probabilities).sum(1),
-                    **{f"proba_{c}": outcome.probabilities[:, k] for k, c in enumerate(classes)},
-                    **outcome.columns,
-                },
-                index=rows,
-            )
-            for name, rows, outcome in recordings
-        ]
-        return pd.concat(frames).sort_index().reset_index(drop=True)
+        results = self._run(X, groups, partial(run_recording, tracing=True))
+        return results.trace(self._classes(results.probabilities().shape[1]))
 
-    def stream(self, resume: PathLike | None = None) -> Stream:
+    def stream(self, resume: PathLike | None = None, *, info: mne.Info | None = None) -> Stream:
         """Open a live stream for one recording.
 
         Parameters
         ----------
         resume : path-like, optional
             A file written by :meth:`Stream.save`, to go on from.
+        info : mne.Info, optional
+            The channels and rate of the samples that :meth:`Stream.push_samples` will be given.
 
         Returns
         -------
         Stream
             The stream.
         """
-        return Stream(self._recipe(), resume)
+        return Stream(self._recipe(), resume, info)
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, including ``method__...`` for a method that was given by name.
@@ -262,14 +282,19 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         Parameters
         ----------
         **params
-            Parameters of the adapter, its method, its smoother or its model.
+            Parameters of the adapter, its method, its smoother, its sequences or its model.
 
         Returns
         -------
         self : TestTimeAdapter
             The adapter.
         """
-        for name, resolve in (("method", _resolve_method), ("smoothing", resolve_smoothing)):
+        resolvers = {
+            "method": _resolve_method,
+            "smoothing": resolve_smoothing,
+            "sequence": resolve_sequence,
+        }
+        for name, resolve in resolvers.items():
             if any(key.startswith(f"{name}__") for key in params):
                 # A clone, because one instance may serve several adapters.
                 params[name] = clone(resolve(params.get(name, getattr(self, name))))
@@ -280,15 +305,16 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         """The label of each output, where that is known without running the network."""
         if self._profile() is not None:
             return self._classes(0)
-        module = uncompiled(_source.trained_module(self.model))
-        own = _source.own_classes(self.model)
+        module = uncompiled(models.trained_module(self.model))
+        own = models.own_classes(self.model)
         n_classes = declared(module, "n_outputs") or (0 if own is None else len(own))
+        n_classes += n_classes == 1
         if not n_classes:
             raise AttributeError("classes_ is not known until fit: this network declares none.")
         return self._classes(n_classes)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "model_") or _source.is_trained(self.model)
+        return hasattr(self, "model_") or models.is_trained(self.model)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -313,17 +339,19 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
-        models = {name: state.pop(name) for name in ("model", "model_") if name in state}
-        return {**state, "_models": Portable(models)}
+        held = {name: state.pop(name) for name in ("model", "model_", "output") if name in state}
+        return {**state, "_models": Portable(held)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        models = Portable.open(state.pop("_models"))
-        super().__setstate__({**state, **models})
+        held = Portable.open(state.pop("_models"))
+        super().__setstate__({"sequence": None, "output": None, **state, **held})
 
     def _settings(self) -> tuple[Method, Median | HMM | None]:
-        _source.unwrapped(self.model)
+        models.unwrapped(self.model)
         check_choice("mode", self.mode, ("online", "offline"))
+        check_output(self.output)
+        resolve_sequence(self.sequence)
         method = _resolve_method(self.method)
         check_parameters(method)
         return method, resolve_smoothing(self.smoothing)
@@ -343,28 +371,48 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
 
     def _classes(self, n_classes: int) -> np.ndarray:
         profile = self._profile()
-        return _source.output_labels(self.model, n_classes) if profile is None else profile.classes
+        return models.output_labels(self.model, n_classes) if profile is None else profile.classes
 
     def _labels(self, windows: Windows, y: Any) -> np.ndarray | None:
         if y is None:
             labels = windows.labels()
-            return labels if labels is not None and _source.scored(labels).any() else None
-        y = np.asarray(y.cpu() if isinstance(y, torch.Tensor) else y)
+            return labels if labels is not None and labelling.scored(labels).any() else None
+        y = joined(y)
         y = column_or_1d(y, warn=True) if y.shape == (len(windows), 1) else y
         return per_window("y", y, len(windows))
 
-    def _recipe(self) -> Recipe:
+    def _source_windows(self, X: Any, sequence: Sequences | None) -> Windows:
+        """Match source data to what the network declares, since no profile exists yet."""
+        model = models.unwrapped(self.model)
+        if not isinstance(self.model, NeuralNet):
+            module = models.trained_module(model)
+            return Recipe(module, Frozen(), sequence=sequence, output=self.output).windows(X)
+        is_built = isinstance(model.module, nn.Module)
+        return as_windows(X, declared_signal(model.module, sequence) if is_built else Signal())
+
+    def _recipe(self, X: Any = None) -> Recipe:
         method, smoothing = self._settings()
-        module = _source.trained_module(getattr(self, "model_", self.model))
-        offline = self.mode == "offline"
+        model, given = getattr(self, "model_", self.model), resolve_sequence(self.sequence)
+        sequence, fitted = sequence_of(model, given, X), getattr(self, "sequence_", None)
+        if sequence and fitted and sequence.n_windows == fitted.n_windows:
+            # The labels that the network was trained on say which window it answers.
+            target = fitted.target if given is None or given.target is None else given.target
+            sequence = Sequences(sequence.n_windows, sequence.stride, target)
         return Recipe(
-            module, clone(method), smoothing, self._profile(), offline, self.device, self._seed()
+            models.trained_module(model),
+            clone(method),
+            smoothing,
+            self._profile(),
+            self.mode == "offline",
+            self.device,
+            self._seed(),
+            sequence,
+            self.output,
         )
 
-    def _run(
-        self, X: Any, groups: Any, tracing: bool = False
-    ) -> tuple[np.ndarray, list[tuple[Any, np.ndarray, Outcome]]]:
-        recipe, windows = self._recipe(), as_windows(X)
+    def _run(self, X: Any, groups: Any, run: Any = run_recording) -> Results:
+        recipe = self._recipe(X)
+        windows = recipe.windows(X)
         shape, fitted = windows.window_shape, getattr(self, "profile_", None)
         if fitted is not None and len(shape) == 1 and (1, *shape) != fitted.window_shape:
             raise ValueError(
@@ -372,28 +420,10 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
                 f"{self.n_features_in_} features as input: the profile has windows of shape "
                 f"{fitted.window_shape}, got {shape}."
             )
-        recordings = split_recordings(windows, groups) or {0: np.arange(0)}
-        parts = (windows.take(rows) for rows in recordings.values())
-        with tqdm(total=len(windows), unit="window", disable=not self.verbose) as bar:
-            if is_serial(len(recordings), self.n_jobs):
-                outcomes = [_run_recording(recipe, part, tracing, bar.update) for part in parts]
-            else:
-                outcomes = []
-                tasks = [partial(_run_recording, recipe, part, tracing) for part in parts]
-                for outcome in in_parallel(tasks, self.n_jobs):
-                    outcomes.append(outcome)
-                    bar.update(len(outcome.probabilities))
-
-        results = list(zip(recordings, recordings.values(), outcomes, strict=True))
-        probabilities = np.empty((len(windows), outcomes[0].probabilities.shape[1]))
-        messages = list(dict.fromkeys(m for outcome in outcomes for m in outcome.warnings))
-        for name, rows, outcome in results:
-            probabilities[rows] = outcome.probabilities
-            prefix = f"Recording {name!r}: " if len(results) > 1 else ""
-            messages += [prefix + complaint for complaint in outcome.complaints]
-        for message in messages:
+        results = run_recordings(recipe, windows, groups, self.n_jobs, self.verbose, run)
+        for message in results.messages:
             warnings.warn(message, stacklevel=3)
-        return probabilities, results
+        return results
 
 
 def _resolve_method(method: Any) -> Method:
@@ -402,10 +432,3 @@ def _resolve_method(method: Any) -> Method:
         return method
     check_choice("method", method, METHODS)
     return METHODS[method]()
-
-
-def _run_recording(
-    recipe: Recipe, windows: Windows, tracing: bool = False, progress: Any = None
-) -> Outcome:
-    """Run one recording from the source model, in whichever process this is."""
-    return Engine(recipe, windows.window_shape, tracing).run(windows, progress)

@@ -38,6 +38,10 @@ class SourceProfile:
         Shape of one window.
     fingerprint : str
         Digest of the network's weights.
+    ch_names : tuple of str or None
+        The channels, in order, if the source data named them.
+    sfreq : float or None
+        The sampling rate in Hz, if the source data gave it.
     """
 
     classes: np.ndarray
@@ -49,6 +53,8 @@ class SourceProfile:
     offsets: np.ndarray = field(repr=False)
     window_shape: tuple[int, ...]
     fingerprint: str = field(repr=False)
+    ch_names: tuple[str, ...] | None = None
+    sfreq: float | None = None
 
     def save(self, path: PathLike) -> None:
         """Write the profile atomically, with a format version and no pickle.
@@ -87,7 +93,7 @@ def profile_digest(profile: SourceProfile | None) -> str | None:
 
 
 def summarise(
-    recordings: Iterable[Iterable[tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]]],
+    blocks: Iterable[tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]],
     classes: np.ndarray,
     window_shape: tuple[int, ...],
     fingerprint: str,
@@ -97,21 +103,20 @@ def summarise(
     transitions = np.zeros((len(classes), len(classes)))
     spectra = weight = offsets = np.zeros(())
     amplitude = 0.0
-    for blocks in recordings:
-        last_label, last_row = 0, -2
-        for x, probabilities, membership, rows in blocks:
-            power = power_spectra(x)
-            spectrum = log_spectra(power)
-            spectra = spectra + np.tensordot(membership.T, np.nan_to_num(spectrum), 1)
-            weight = weight + np.tensordot(membership.T, np.isfinite(spectrum), 1)
-            offsets = offsets + x.transpose(1, -2).flatten(2).mean(2).sum(0).double().cpu().numpy()
-            amplitude += log_amplitude(power).sum()
-            outputs += probabilities.sum(0)
-            counts += membership.sum(0)
-            labels = np.r_[last_label, membership.argmax(1)]
-            adjacent = np.diff(np.r_[last_row, rows]) == 1
-            np.add.at(transitions, (labels[:-1][adjacent], labels[1:][adjacent]), 1)
-            last_label, last_row = labels[-1], rows[-1]
+    last_label, last_row = 0, -2
+    for x, probabilities, membership, rows in blocks:
+        power = power_spectra(x)
+        spectrum = log_spectra(power)
+        spectra = spectra + np.tensordot(membership.T, np.nan_to_num(spectrum), 1)
+        weight = weight + np.tensordot(membership.T, np.isfinite(spectrum), 1)
+        offsets = offsets + x.transpose(1, -2).flatten(2).mean(2).cpu().double().sum(0).numpy()
+        amplitude += log_amplitude(power).sum()
+        outputs += probabilities.sum(0)
+        counts += membership.sum(0)
+        labels = np.r_[last_label, membership.argmax(1)]
+        adjacent = np.diff(np.r_[last_row, rows]) == 1
+        np.add.at(transitions, (labels[:-1][adjacent], labels[1:][adjacent]), 1)
+        last_label, last_row = labels[-1], rows[-1]
     if not counts.any():
         raise ValueError(
             "X has no usable window to summarise: each is flat, unscored, or holds NaN or inf."

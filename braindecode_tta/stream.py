@@ -1,17 +1,22 @@
 """Live use: push windows as they arrive."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import mne
 import numpy as np
 import torch
 from torch import nn
 
 from . import _storage
-from ._engine import Engine, Recipe
+from ._stateful import Ledger
 from ._storage import PathLike
+from .engine import Engine, Recipe
 from .inputs import Windows, as_array, as_windows
+from .inputs.kinds import is_list_of_recordings
+from .inputs.live import Clock, Cutter
 from .network.copying import copy_module, fingerprint
 from .network.shapes import ShapeError, canonical, declared
 from .profile import profile_digest
@@ -27,11 +32,15 @@ class Stream:
 
     _engine: Engine | None
     _kept: list[np.ndarray]
+    _kept_gaps: list[np.ndarray]
     _said: set[str]
 
-    def __init__(self, recipe: Recipe, resume: PathLike | None = None) -> None:
+    def __init__(
+        self, recipe: Recipe, resume: PathLike | None = None, info: mne.Info | None = None
+    ) -> None:
         # The model may go on training while the stream lives.
         self._recipe = replace(recipe, module=copy_module(recipe.module))
+        self._info, self._signal = info, recipe.signal
         self.reset()
         if resume is not None:
             self._resume(resume)
@@ -52,14 +61,49 @@ class Stream:
         rows = self._as_rows(windows)
         engine = self._engine
         assert engine is not None
-        blocks = rows.blocks(engine.read_size) if len(rows) else [engine.no_windows()]
-        shape = engine.given_shape
-        if self._recipe.offline:
-            self._kept += [np.array(block).reshape(-1, *shape) for block in blocks]
-            return np.empty((0, engine.network.n_classes))
-        outputs = [engine.push(block) for block in blocks]
-        self._warn(engine)
+        gaps, size = self._clock.gaps(rows), engine.read_size
+        outputs = [
+            self._feed(rows.read(start, start + size), gaps[start : start + size])
+            for start in range(0, max(len(rows), 1), size)
+        ]
+        self._warn(engine, rows.warnings)
         return outputs[0] if len(outputs) == 1 else np.concatenate(outputs)
+
+    def push_samples(self, chunk: Any, n_lost: int = 0) -> np.ndarray:
+        """Add the next samples, for a stream that was opened with ``info``.
+
+        Parameters
+        ----------
+        chunk : array-like, shape (n_chans, n_samples)
+            Any number of samples, in volts, with a row for each channel of ``info``.
+        n_lost : int, default=0
+            The number of samples that went missing just before the chunk. They keep their place
+            in time: the windows that they touch count as bad, and a gap follows.
+
+        Returns
+        -------
+        ndarray, shape (j, n_classes)
+            Probabilities of the oldest unanswered windows, as ``predict_proba`` gives for a Raw.
+        """
+        engine, cutter = self._engine, self._cutter
+        if engine is None or cutter is None:
+            raise ValueError(
+                "push_samples needs the channels and rate of the samples. Open the stream with "
+                "adapter.stream(info=raw.info)."
+            )
+        outputs = [self._feed(windows, gaps) for windows, gaps in cutter.cut(chunk, n_lost)]
+        self._warn(engine, cutter.warnings)
+        return np.concatenate([np.empty((0, engine.network.n_classes)), *outputs])
+
+    @property
+    def delay(self) -> int | None:
+        """How many later windows an answer waits for online, its sequence included.
+
+        With ``sequence=`` it is None until the first push has shown the network's form.
+        """
+        if self._engine is None:
+            return None if self._recipe.sequence else self._recipe.method.delay
+        return self._recipe.method.delay + self._engine.framing.ahead
 
     def flush(self) -> np.ndarray:
         """Answer the windows that still wait for their block. The stream can go on afterwards.
@@ -77,9 +121,10 @@ class Stream:
         if self._recipe.offline:
             engine = Engine(self._recipe, engine.given_shape)
             kept = np.concatenate([engine.no_windows(), *self._kept])
-            output = engine.run(Windows(kept)).probabilities
+            gaps = np.concatenate([np.zeros(0, bool), *self._kept_gaps])
+            output = engine.run(Windows(kept), gaps=gaps).probabilities
             if self._kept:
-                self._engine, self._kept = engine, []
+                self._engine, self._kept, self._kept_gaps = engine, [], []
         else:
             output = engine.push(engine.no_windows(), final=True)
         self._warn(engine)
@@ -87,13 +132,17 @@ class Stream:
 
     def reset(self) -> None:
         """Start a new recording from the source model. Unanswered windows are dropped."""
-        self._engine, self._kept, self._said = None, [], set()
+        self._engine, self._kept, self._kept_gaps, self._said = None, [], [], set()
+        self._clock = Clock()
+        self._cutter = None if self._info is None else Cutter(self._info, self._signal)
+        if self._cutter is not None:
+            self._engine = Engine(self._recipe, self._cutter.window_shape)
 
     def save(self, path: PathLike) -> None:
         """Write the stream atomically, for ``adapter.stream(resume=path)``.
 
-        The file holds no pickle. It does hold raw signal if windows wait for their block or
-        the method keeps a memory bank.
+        The file holds no pickle. It does hold raw signal: windows that wait for their block or
+        sequence, and those that a method keeps, as ``auto`` does.
 
         Parameters
         ----------
@@ -106,7 +155,11 @@ class Stream:
             "window_shape": engine and engine.given_shape,
             "engine": None if engine is None or self._recipe.offline else engine.state_dict(),
             "kept": self._kept,
+            "kept_gaps": self._kept_gaps,
             "said": sorted(self._said),
+            "clock": Ledger(self._clock).to_save(),
+            "cutter": self._cutter and Ledger(self._cutter).to_save(),
+            "info": self._cutter and self._cutter.identity(),
         }
         _storage.write(path, "stream", content)
 
@@ -125,15 +178,16 @@ class Stream:
 
     def _as_rows(self, windows: Any) -> Windows:
         """Tell one window from several, and start the engine at the first push."""
-        if isinstance(windows, np.ndarray | torch.Tensor | list):
+        is_listed = isinstance(windows, list) and not is_list_of_recordings(windows)
+        if is_listed or isinstance(windows, np.ndarray | torch.Tensor):
             array = as_array(windows)
             readings = [array[None], array] if array.ndim < 3 else [array, array[None]]
             candidates = [Windows(reading) for reading in readings if _has_rows(reading)]
             candidates = candidates or [as_windows(array)]
         else:
-            candidates = [as_windows(windows)]
+            candidates = [as_windows(windows, self._signal)]
         if self._engine is not None:
-            expected = self._engine.network.window_shape
+            expected = canonical(self._engine.given_shape)
             for rows in candidates:
                 if canonical(rows.window_shape) == expected:
                     return rows
@@ -151,9 +205,18 @@ class Stream:
                 return rows
         raise errors[0]
 
-    def _warn(self, engine: Engine) -> None:
+    def _feed(self, windows: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        engine = self._engine
+        assert engine is not None
+        if not self._recipe.offline:
+            return engine.push(windows, gaps)
+        self._kept.append(np.array(windows).reshape(-1, *engine.given_shape))
+        self._kept_gaps.append(gaps)
+        return np.empty((0, engine.network.n_classes))
+
+    def _warn(self, engine: Engine, about_input: Sequence[str] = ()) -> None:
         # A complaint starts with a count that grows, and is made once all the same.
-        messages = {message: message for message in engine.context.warnings}
+        messages = {message: message for message in (*about_input, *engine.context.warnings)}
         messages |= {message[-40:]: message for message in engine.complaints()}
         for key, message in messages.items():
             if key not in self._said:
@@ -168,13 +231,24 @@ class Stream:
             "smoothing": recipe.smoothing and _storage.settings_of(recipe.smoothing),
             "profile": profile_digest(recipe.profile),
             "mode": "offline" if recipe.offline else "online",
+            "sequence": recipe.sequence and _storage.settings_of(recipe.sequence),
+            "output": _storage.plain(recipe.output),
         }
 
     def _resume(self, path: PathLike) -> None:
         saved = _storage.read(path, "stream")
         for name, present in self._identity().items():
-            _storage.require_same(path, name, saved["identity"][name], present)
+            _storage.require_same(path, name, saved["identity"].get(name), present)
         self._kept, self._said = list(saved["kept"]), set(saved["said"])
+        no_gaps = [np.zeros(len(windows), bool) for windows in self._kept]
+        self._kept_gaps = list(saved.get("kept_gaps", no_gaps))
+        Ledger(self._clock).load(saved.get("clock", {}))
+        if saved.get("info") is not None:
+            _storage.require_same(
+                path, "info", saved["info"], self._cutter and self._cutter.identity()
+            )
+            assert self._cutter is not None
+            Ledger(self._cutter).load(saved["cutter"])
         if saved["window_shape"] is not None:
             self._engine = Engine(self._recipe, saved["window_shape"])
         if self._engine is not None and saved["engine"] is not None:

@@ -13,8 +13,9 @@ from sklearn.metrics import ConfusionMatrixDisplay, confusion_matrix
 
 from ._checks import check_choice
 from .datasets import STAGES
-from .evaluation._metrics import calibration_bins, output_numbers, with_gains
+from .evaluation._metrics import calibration_bins, with_gains
 from .inputs import per_window
+from .source.labels import output_numbers
 
 __all__ = [
     "plot_confusion",

@@ -11,11 +11,11 @@ import braindecode_tta
 ROOT = Path(braindecode_tta.__file__).parent
 # From the bottom up. A part may import only those on earlier lines.
 LAYERS = """
-_checks _screening _spectra _stateful _storage _parallel network
+_channels _checks _screening _spectra _stateful _storage _parallel network
 profile inputs models
 methods smoothing datasets
-_engine preprocessing
-stream _source
+engine preprocessing
+stream source
 adapter training
 evaluation
 viz

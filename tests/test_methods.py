@@ -190,10 +190,18 @@ def test_multimodal_and_head_errors(network, X):
         proba(MultiModal({"a": network}, {"a": [1]}), "atta", X)
     with pytest.raises(ValueError, match="same number of classes"):
         proba(MultiModal({"a": network, "b": helpers.trained(2)}, {"a": [0], "b": [0]}), "atta", X)
-    squashed = nn.Sequential(network, nn.Tanh())
-    with pytest.raises(ValueError, match=r"Cannot find.*head=, from \['0.9'\]"):
+    squashed = nn.Sequential(network, nn.Linear(5, 5), nn.Tanh())
+    with pytest.raises(ValueError, match=r"Cannot find.*head=, from \['0.9', '1'\]"):
         proba(squashed, "prototype", X)
     assert proba(squashed, Prototype(head="0.9"), X).shape == (75, 5)
+
+
+def test_a_single_candidate_is_the_head_and_later_layers_still_count(network, X):
+    flipped = nn.Sequential(network, nn.Threshold(0, -9))
+    still = Prototype(statistics="source", bn_updates=False, smoothing=1)
+    assert_allclose(proba(flipped, still, X), softmax(flipped, X), atol=1e-5)
+    stream = TestTimeAdapter(flipped, Prototype(statistics="source", bn_updates=False)).stream()
+    assert_allclose(stream.push(X)[-1:], softmax(stream.network(), X[-1:]), atol=1e-5)
 
 
 def test_prototype_equations():

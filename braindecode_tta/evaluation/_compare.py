@@ -17,16 +17,19 @@ from sklearn.model_selection import GroupKFold
 from skorch import NeuralNet
 from tqdm.auto import tqdm
 
-from .. import _source
-from .._engine import Engine, Recipe
 from .._parallel import in_parallel
 from .._storage import PathLike
 from ..adapter import TestTimeAdapter
-from ..inputs import Windows, as_windows, per_window, split_recordings
+from ..engine import Engine, Recipe
+from ..inputs import Sequences, Windows, as_windows, per_window, split_recordings
+from ..inputs.sequences import resolve_sequence
 from ..methods import METHODS, Frozen, Method
+from ..network.outputs import Output
 from ..profile import SourceProfile
+from ..source.labels import output_numbers, scored
+from ..source.samplers import sequence_of
 from ._cache import cached
-from ._metrics import METRICS, compute_metrics, output_numbers
+from ._metrics import METRICS, compute_metrics
 from ._shifts import AdversarialNoise
 
 
@@ -45,6 +48,8 @@ def compare(
     cache: PathLike | None = None,
     random_state: int = 0,
     verbose: bool = True,
+    sequence: int | Sequences | None = None,
+    output: Output = None,
 ) -> pd.DataFrame:
     """Score methods on the same recordings, against the frozen network.
 
@@ -84,6 +89,10 @@ def compare(
         Seeds training and the methods.
     verbose : bool, default=True
         Show a progress bar.
+    sequence : int or Sequences, optional
+        The consecutive windows that the network reads, for every method; as in the adapter.
+    output : int, str or callable, optional
+        Picks the network's scores, for every method; as in the adapter.
 
     Returns
     -------
@@ -92,13 +101,19 @@ def compare(
         metrics of :func:`compute_metrics`, ``ms_per_window``, ``n_updates``, and ``error``,
         which is missing unless the method failed there.
     """
-    windows = as_windows(X)
+    base = TestTimeAdapter(
+        model, profile=profile, random_state=random_state, sequence=sequence, output=output
+    )
+    base.sequence = sequence_of(model, resolve_sequence(sequence), X)
+    will_train = cv is not None and isinstance(model, NeuralNet)
+    windows = base._source_windows(X, base.sequence) if will_train else base._recipe().windows(X)
+    for message in windows.warnings:
+        warnings.warn(message, stacklevel=2)
     recordings = split_recordings(windows, groups)
     labels = windows.labels() if y is None else per_window("y", y, len(windows))
-    if labels is None or not _source.scored(labels).any():
+    if labels is None or not scored(labels).any():
         raise ValueError("compare needs scored windows: pass y, or a dataset that holds labels.")
     people = _subjects(windows, recordings, subjects)
-    base = TestTimeAdapter(model, profile=profile, random_state=random_state)
     setups, shifts = _setups(methods, base), _named_shifts(shifts)
     folder = None if cache is None else Path(cache).expanduser()
     if folder is not None:
@@ -157,7 +172,7 @@ class _Task:
     def run(self) -> list[dict[str, Any]]:
         windows, codes = self._shifted()
         # The data are digested after the shift, so that no change to a function can go unseen.
-        digest = self.folder and [joblib.hash(np.array(block)) for block in windows.blocks(256)]
+        digest = self.folder and _digest(windows)
         rows = []
         for name, recipe in self.recipes.items():
             row = {**self.keys, "method": name}
@@ -183,12 +198,15 @@ class _Task:
         X, codes = np.array(self.windows.read(0, len(self.windows))), self.codes.copy()
         parameters = signature(self.shift).parameters.values()
         if isinstance(self.shift, AdversarialNoise):
-            X = self.shift(X, codes, self.recipes["frozen"].module)
+            X = self.shift(X, codes, self.recipes["frozen"].network(X.shape[1:]))
         elif sum(parameter.default is Parameter.empty for parameter in parameters) == 2:
             X, codes = self.shift(X, codes)
         else:
             X = self.shift(X)
-        return as_windows(X), per_window("y after the shift", codes, len(X))
+        codes, shifted = per_window("y after the shift", codes, len(X)), as_windows(X)
+        if np.array_equal(codes, self.codes):  # the windows are where they were, gaps and all
+            shifted = shifted.with_gaps(self.windows.gaps())
+        return shifted, codes
 
 
 def _timed(recipe: Recipe, windows: Windows) -> dict[str, Any]:
@@ -315,8 +333,16 @@ def _trained(
     ids = np.empty(len(windows), dtype=int)
     for number, positions in enumerate(recordings.values()):
         ids[positions] = number
-    data = windows.take(rows).read(0, len(rows)), y[rows], ids[rows]
-    return cached(folder, lambda: (base, data), lambda: clone(base).fit(*data))
+    data = windows.take(rows), y[rows], ids[rows]
+    return cached(
+        folder, lambda: (base, _digest(data[0]), data[1:]), lambda: clone(base).fit(*data)
+    )
+
+
+def _digest(windows: Windows) -> list[str]:
+    """Identify data by their values, names, rate and gaps."""
+    described = joblib.hash((vars(windows.signal), windows.gaps()))
+    return [described, *(joblib.hash(np.array(block)) for block in windows.blocks(256))]
 
 
 def _recipe(source: TestTimeAdapter, setup: dict[str, Any]) -> Recipe:

@@ -8,8 +8,8 @@ from scipy import stats
 from sklearn import metrics
 
 from .._checks import check_choice
-from .._source import UNSCORED, scored
 from ..inputs import per_window
+from ..source.labels import UNSCORED, output_numbers
 
 METRICS = (
     "accuracy",
@@ -22,17 +22,6 @@ METRICS = (
     "auroc",
 )
 _LOWER_IS_BETTER = ("ece", "ms_per_window")
-
-
-def output_numbers(y: Any, classes: np.ndarray) -> np.ndarray:
-    """Give the column of each label, and -1 where it is unscored; refuse an unknown one."""
-    y, index = np.asarray(y), {label: column for column, label in enumerate(classes.tolist())}
-    if unknown := set(y[scored(y)].tolist()) - set(index):
-        raise ValueError(
-            f"y has the labels {sorted(unknown, key=str)[:12]}, which the network does not know: "
-            f"its classes are {classes.tolist()}. Mark unscored windows with -1."
-        )
-    return np.array([index.get(label, UNSCORED) for label in y.tolist()], dtype=int)
 
 
 def calibration_bins(codes: np.ndarray, probabilities: np.ndarray, n_bins: int) -> pd.DataFrame:

@@ -10,10 +10,11 @@ from scipy import signal
 from torch import Tensor
 
 from .._checks import Count, NonNegative, check_choice, check_parameters, check_value
-from .._source import trained_module
 from ..inputs import as_array, per_window
 from ..network import Network
 from ..network.attack import pgd
+from ..network.shapes import canonical
+from ..source.models import trained_module
 
 Level = Literal["low", "medium", "high"] | float
 
@@ -187,9 +188,15 @@ class AdversarialNoise(Shift):
             "generator": torch.Generator("cpu").manual_seed(self.random_state),
         }
         with torch.inference_mode(False), torch.no_grad():
-            network = Network(trained_module(model), X.shape[1:])
-            for start in range(0, len(X), 64):
-                rows = slice(start, start + 64)
+            is_ready = isinstance(model, Network)
+            network = model if is_ready else Network(trained_module(model), X.shape[1:])
+            if network.window_shape != canonical(X.shape[1:]):
+                raise ValueError(
+                    "An attack needs a network that answers for each window that it reads. Make "
+                    "rows of sequences with preprocessing.with_context, and leave sequence= out."
+                )
+            for start in range(0, len(X), network.whole(64)):
+                rows = slice(start, start + network.whole(64))
                 x = torch.from_numpy(X[rows]).to(network.device, network.dtype)
                 target = torch.tensor(labels[rows], dtype=torch.long, device=network.device)
                 target = torch.where(target < 0, network(x).argmax(1), target)

@@ -220,11 +220,10 @@ class _ATTAState(State):
         super().__init__(context)
         self._method, network = method, context.network
         self._branches = branches_of(network.module)
-        *sequence, n_chans, n_times = network.window_shape
-        self._channels = self._branches or {"all": list(range(n_chans))}
+        self._channels = self._branches or {"all": list(range(network.window_shape[-2]))}
         source = network.frozen_copy() if self._branches else network.module
         networks = [
-            Network(source.get_submodule(f"networks.{name}"), (*sequence, len(rows), n_times))
+            network.branch(source.get_submodule(f"networks.{name}"), len(rows))
             for name, rows in self._branches.items()
         ]
         self.modalities = tuple(_Modality(branch, method) for branch in networks or [network])

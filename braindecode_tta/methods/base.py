@@ -71,7 +71,10 @@ class State(Stateful):
         self._network = context.network
 
     def room(self) -> int:
-        """Give the most windows that the next step takes; a method with a delay gets that many."""
+        """Give the most windows that the next step takes; a method with a delay gets that many.
+
+        Where the network answers for each window of a sequence, it is rounded up to whole ones.
+        """
         return self._network.batch_size
 
     def usable(self, x: Tensor) -> np.ndarray:
@@ -98,6 +101,10 @@ class State(Stateful):
             Columns for the trace, each one value or n. ``updated`` marks a change of state.
         """
         return self._network(x), {}
+
+    def complaints(self) -> list[str]:
+        """Say what the user should know about the recording so far."""
+        return []
 
     def export(self) -> nn.Module:
         """Make a frozen copy of the network as adapted so far."""

@@ -78,12 +78,14 @@ class _OTTAState(AlignedState):
         if method.alignment is not None:
             self.whitening = whitener(self._reference(covariances(windows))).to(x)
         windows = self.aligned(windows)
-        logits = self.statistics.see(windows if method.statistics == "batch" else windows[-1:])
+        logits = self.statistics.see(
+            windows if method.statistics == "batch" else windows[-len(x) :]
+        )
         updated = self.statistics.refresh() or method.alignment is not None
-        if self.count % method.buffer_size == 0:
+        if self.count % self._network.whole(method.buffer_size) == 0:
             with torch.enable_grad():
                 updated |= self.learner.step(entropy(self.statistics.recall(windows)).mean())
-        return logits[-1:], {"updated": updated}
+        return logits[-len(x) :], {"updated": updated}
 
     def _reference(self, matrices: Tensor) -> Tensor:
         weights = matrices.new_tensor(buffer_weights(len(matrices), self._method.weighting))

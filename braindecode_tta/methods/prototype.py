@@ -190,11 +190,13 @@ class _PrototypeState(State):
             if self._learns and self.count % method.step_every == 0:
                 stepped, reset = self._learn()
             if stepped:
-                output = self._reread(window)
+                reread = self._reread(window)
+                # In a sequence, the window's answer is the one that it had among its neighbours.
+                output = reread if self._network.span == 1 else output
             logits, features = head.split(output)
             if method.prototypes:
                 self._move_prototypes()
-                logits = F.linear(features, self.prototypes, head.bias if method.bias else None)
+                logits = head.rescored(output, self.prototypes, head.bias if method.bias else None)
             rows.append(torch.cat([logits, head.logits(features)]))
             trace.append((stepped or moved or method.prototypes, self.gate.is_open, reset))
         predicted, source = torch.stack(rows, dim=1)

@@ -54,7 +54,8 @@ class _T3AState(State):
         return self._method.batch_size
 
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
-        features = self._head.split(self._head.reader(x))[1]
+        output = self._head.reader(x)
+        features = self._head.split(output)[1]
         supports = torch.cat([self.supports, features])
         logits = self._head.logits(supports)
         order = entropy(logits).argsort(stable=True)
@@ -63,7 +64,7 @@ class _T3AState(State):
         self.supports = torch.cat(kept)
         sums = torch.stack([F.normalize(members, dim=1).sum(0) for members in kept])
         self.templates = F.normalize(sums, dim=1)
-        return features @ self.templates.T, {"updated": True}
+        return self._head.rescored(output, self.templates, None), {"updated": True}
 
     def export(self) -> nn.Module:
         return self._head.replaced(self._network.frozen_copy(), self.templates, None)

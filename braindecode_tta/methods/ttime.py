@@ -74,14 +74,16 @@ class _TTIMEState(AlignedState):
         method = self._method
         windows = self.keep(x, method.buffer_size)
         if method.align:
-            newest = covariances(x)[0].cpu().numpy()
-            self.covariance = self.covariance + (newest - self.covariance) / self.count
+            newest = covariances(x).mean(0).cpu().numpy()
+            self.covariance = self.covariance + (newest - self.covariance) * len(x) / self.count
             self.whitening = whitener(torch.from_numpy(self.covariance)).to(x)
         windows = self.aligned(windows)
-        logits = self.statistics.see(windows if method.statistics == "batch" else windows[-1:])
+        logits = self.statistics.see(
+            windows if method.statistics == "batch" else windows[-len(x) :]
+        )
         updated = method.align
         if self.count >= method.buffer_size:
             with torch.enable_grad():
                 rehearsed = self.statistics.rehearse(windows)
                 updated |= self.learner.step(information_loss(rehearsed / method.temperature))
-        return logits[-1:], {"updated": updated}
+        return logits[-len(x) :], {"updated": updated}

@@ -7,7 +7,8 @@ from numbers import Integral
 import torch
 from torch import Tensor, nn
 
-from ..network.shapes import are_distributions, as_logits, declared, first_output
+from ..network.outputs import are_distributions, as_logits, pick_scores
+from ..network.shapes import declared
 
 
 class MultiModal(nn.Module):
@@ -56,7 +57,8 @@ class MultiModal(nn.Module):
         Returns
         -------
         Tensor, shape (n, n_classes)
-            Log-probabilities.
+            Log-probabilities; of shape (n, n_classes, n_windows) where the networks, like
+            ``USleep``, answer for each window of a sequence.
         """
         logits = {}
         for name, rows in self.channels.items():
@@ -65,15 +67,19 @@ class MultiModal(nn.Module):
                     f"Channel index {max(rows)} of modality {name!r} is out of range: X has "
                     f"{x.shape[-2]} channels."
                 )
-            scores = first_output(self.networks[name](x[..., rows, :]))
-            logits[name] = _log_probabilities(scores)
+            scores = pick_scores(self.networks[name](x[..., rows, :]))
+            is_per_window = x.ndim == 4 and scores.ndim == 3 and x.shape[1] in scores.shape[1:]
+            if is_per_window and scores.shape[2] != x.shape[1]:
+                scores = scores.transpose(1, 2)
+            logits[name] = _log_probabilities(
+                scores if is_per_window else as_logits(scores, "logits")
+            )
         _check_class_counts({name: values.shape[1] for name, values in logits.items()})
         return torch.stack(list(logits.values())).logsumexp(0) - log(len(logits))
 
 
 def _log_probabilities(scores: Tensor) -> Tensor:
     # Decided per row and without a branch, so that the module can be exported.
-    scores = as_logits(scores, "logits")
     logs = scores.clamp_min(1e-30).log()
     return torch.where(are_distributions(scores)[:, None], logs, scores).log_softmax(1)
 

@@ -22,9 +22,8 @@ class SalientSleepNet(EEGModuleMixin, nn.Module):
     width : int, default=16
         Filters of the first U-block; each later one has twice as many.
     scored_epoch : int, optional
-        Return the logits of this epoch of the sequence alone, such as -1 for the last. Set it
-        for ``TestTimeAdapter`` and :class:`MultiModal`, which give one output per row and
-        would otherwise average over the sequence.
+        Return the logits of this epoch of the sequence alone, such as -1 for the last. By
+        default it answers for every epoch, as in the paper: give the adapter ``sequence=35``.
     activation : type, default=torch.nn.ReLU
         The activation function.
     """

@@ -16,8 +16,8 @@ class SorsNet(EEGModuleMixin, nn.Module):
 
     It takes the four epochs joined in time, (n, n_chans, n_times), with ``n_times`` their
     total length: 12000 at 100 Hz, which is the default. A sequence of shape
-    (n, 4, n_chans, n_times / 4), as :func:`~braindecode_tta.preprocessing.with_context`
-    makes, is joined for you. It returns logits of shape (n, n_outputs).
+    (n, 4, n_chans, n_times / 4) is joined for you, so the adapter runs it on single epochs with
+    ``sequence=Sequences(4, target=-1)``. It returns logits of shape (n, n_outputs).
 
     Parameters
     ----------
@@ -31,6 +31,8 @@ class SorsNet(EEGModuleMixin, nn.Module):
     # Properties of the mixin, which has no type information.
     n_chans: int
     n_outputs: int
+    # Tells the adapter that n_times is the length of a whole sequence.
+    joins_windows = True
 
     def __init__(
         self,

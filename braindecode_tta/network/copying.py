@@ -17,12 +17,22 @@ def uncompiled(module: nn.Module) -> nn.Module:
     return getattr(module, "_orig_mod", module)
 
 
+def script_advice(module: nn.Module) -> str:
+    """Explain why no layer can be reached in a TorchScript module; empty for any other."""
+    if not any(isinstance(part, torch.jit.ScriptModule) for part in module.modules()):
+        return ""
+    return (
+        " This network is TorchScript, whose layers cannot be reached: load its weights into the "
+        "original Python class, or use method='auto', which corrects the input."
+    )
+
+
 def copy_module(module: nn.Module) -> nn.Module:
     """Deep-copy a module, even one that is compiled or stores non-leaf tensors."""
     memo: dict[int, Any] = {}
     for part in module.modules():
         _detach_into(memo, list(vars(part).values()))
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), torch.no_grad():  # TorchScript copies by cloning
         duplicate = copy.deepcopy(uncompiled(module), memo)
     for part in list(duplicate.modules()):
         # Compiled code is bound to the original, and would ignore our changes to the copy.

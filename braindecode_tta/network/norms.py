@@ -88,7 +88,8 @@ class StopForward(Exception):
 
 def is_plain_batch_norm(module: nn.Module) -> bool:
     """Tell whether a layer computes BatchNorm and nothing else, so that we can stand in for it."""
-    return isinstance(module, _BatchNorm) and type(module).forward is _BatchNorm.forward
+    plain = (_BatchNorm.forward, nn.SyncBatchNorm.forward)
+    return isinstance(module, _BatchNorm) and type(module).forward in plain
 
 
 def is_norm(module: nn.Module) -> bool:

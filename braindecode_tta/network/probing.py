@@ -1,6 +1,6 @@
 """Learn how a module behaves by running it on seeded noise."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -9,23 +9,27 @@ import torch
 from torch import Tensor, nn
 
 from .norms import is_plain_batch_norm
-from .shapes import first_output
+
+# Of a layer's input, only about this many values of each row are kept.
+_SAMPLE = 2048
 
 
 @dataclass
 class Probe:
     """What one forward pass showed."""
 
-    scores: Tensor
+    returned: Any
     called: list[nn.Module]
-    norm_inputs: dict[nn.Module, list[Tensor]]
+    # For each BatchNorm layer and each of its calls: the length of the input, and samples of it.
+    norm_inputs: dict[nn.Module, list[tuple[int, Tensor]]]
     largest_activation: int
     is_random: bool
     writes_input: bool
+    changed_attributes: list[str]
 
 
 def probe_windows(shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """Make two windows of noise and, third, their midpoint, which exposes nonlinearity."""
+    """Make two rows of noise and, third, their midpoint, which exposes nonlinearity."""
     generator = torch.Generator().manual_seed(0)
     pair = torch.randn((2, *shape), generator=generator, device=generator.device).to(like)
     return torch.cat([pair, pair.mean(0, keepdim=True)])
@@ -56,14 +60,18 @@ def own_random_state(device: torch.device) -> Iterator[None]:
         yield
 
 
-def run_probe(module: nn.Module, x: Tensor) -> Probe:
-    """Run a module once and note which layers ran, and on what."""
+def run_probe(module: nn.Module, x: Tensor, run: Callable[[Tensor], Any] | None = None) -> Probe:
+    """Run a module once, by ``run`` if given, and note which layers ran, and on what."""
     called: list[nn.Module] = []
-    norm_inputs: dict[nn.Module, list[Tensor]] = {}
+    norm_inputs: dict[nn.Module, list[tuple[int, Tensor]]] = {}
     sizes = [x.numel()]
 
     def note_input(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        norm_inputs.setdefault(layer, []).extend(value.clone() for value in inputs)
+        for value in inputs:
+            rows = value.reshape(len(value), -1)
+            # An odd step, so that the samples do not all fall on one feature.
+            sample = rows[:, :: rows.shape[1] // _SAMPLE | 1].to(x, copy=True)
+            norm_inputs.setdefault(layer, []).append((len(value), sample))
 
     def note_output(layer: nn.Module, inputs: Any, output: Any) -> None:
         called.append(layer)
@@ -71,6 +79,7 @@ def run_probe(module: nn.Module, x: Tensor) -> Probe:
             sizes.append(output.numel())
 
     layers = [part for part in module.modules() if not isinstance(part, torch.jit.ScriptModule)]
+    attributes = _attributes(module)
     with (
         torch.no_grad(),
         own_random_state(x.device),
@@ -79,10 +88,33 @@ def run_probe(module: nn.Module, x: Tensor) -> Probe:
     ):
         before = torch.get_rng_state()
         given = x.clone()
-        scores = first_output(module(given))
+        returned = (run or module)(given)
         is_random = not torch.equal(before, torch.get_rng_state())
     writes_input = given.shape != x.shape or not torch.equal(given, x)
-    return Probe(scores, called, norm_inputs, max(sizes) // len(x), is_random, writes_input)
+    changed = [name for name, mark in _attributes(module).items() if attributes.get(name) != mark]
+    largest = max(sizes) // len(x)
+    return Probe(returned, called, norm_inputs, largest, is_random, writes_input, changed)
+
+
+def _attributes(module: nn.Module) -> dict[str, Any]:
+    """Mark each attribute and buffer, so that one that a forward pass changes can be named."""
+    marks = {}
+    for path, part in module.named_modules():
+        for name, value in {**vars(part), **dict(part.named_buffers(recurse=False))}.items():
+            if name not in _OF_EVERY_MODULE:
+                marks[f"{path}.{name}".lstrip(".")] = _mark(value)
+    return marks
+
+
+_OF_EVERY_MODULE = frozenset(vars(nn.Module()))
+
+
+def _mark(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return id(value), nn.parameter.is_lazy(value) or value.is_inference() or value._version
+    if isinstance(value, dict):
+        return [id(item) for item in value.values()]
+    return [id(item) for item in value] if isinstance(value, list) else id(value)
 
 
 def agree(first: Tensor, second: Tensor, tolerance: float = 1e-3) -> bool:

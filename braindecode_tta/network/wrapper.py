@@ -1,31 +1,22 @@
 """The private working copy of a network that a method adapts."""
 
 import copy
-from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
 from itertools import chain
-from math import prod
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .copying import copy_module
-from .kernels import faster_forward
+from .inspection import Inspection, inspect
 from .norms import BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
-from .probing import Probe, agree, own_random_state, probe_windows, run_probe
-from .shapes import (
-    ShapeError,
-    as_logits,
-    canonical,
-    declared,
-    first_output,
-    output_kind,
-    shape_error,
-)
-from .stem import FoldedStem, StemMemory, depthwise_after
+from .outputs import Output
+from .probing import agree, own_random_state, probe_windows
+from .shapes import ShapeError, canonical
+from .speedups import faster_kernels, shorter_stem
 
 Reading = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
 
@@ -47,6 +38,10 @@ class Network:
         Shape of one row of ``X``.
     device : str or torch.device, optional
         Where the copy runs. By default, where the module is.
+    n_windows : int, optional
+        The number of consecutive windows that the module reads at once.
+    output : int, str or callable, optional
+        Picks the scores from what the module returns.
 
     Attributes
     ----------
@@ -55,7 +50,11 @@ class Network:
     n_classes : int
         Number of outputs.
     window_shape : tuple of int
-        Shape of a window as methods see it: (..., n_chans, n_times).
+        Shape of a window as methods see it: (..., n_chans, n_times). Where the module gives
+        one answer for a sequence, that is the whole sequence around the window.
+    span : int
+        The number of consecutive windows that are answered together. A step is always given a
+        multiple of it. It is 1 unless the module answers for each window of a sequence.
     batch_size : int
         A number of windows that is fast to forward at once.
     device : torch.device
@@ -69,6 +68,8 @@ class Network:
         module: nn.Module,
         window_shape: tuple[int, ...],
         device: str | torch.device | None = None,
+        n_windows: int | None = None,
+        output: Output = None,
     ) -> None:
         self.module = copy_module(module).eval()
         tensors = chain(self.module.parameters(), self.module.buffers())
@@ -81,7 +82,10 @@ class Network:
         self.module.to(self.device)
         if weight is not None and weight.dtype != self.dtype:
             self.module.float()  # half precision cannot hold small steps
-        self.window_shape = canonical(window_shape)
+        self._like = torch.empty(0, dtype=self.dtype, device=self.device)
+        self._n_windows, self._given_shape = n_windows, canonical(window_shape)
+        # How many sequences each window is part of, which the engine sets.
+        self.overlap = 1
         self._current = _Current()
         self._read: Reading | None = None
 
@@ -94,7 +98,7 @@ class Network:
         # A BatchNorm layer's own mode is then ignored, which some models switch by themselves.
         self._stand_in({m: partial(self._current, layer) for m, layer in self._layers.items()})
         lazy = [tensor for tensor in self.module.parameters() if nn.parameter.is_lazy(tensor)]
-        self._inspect(window_shape)
+        self._adopt(self._inspect(window_shape, output))
         if not all(map(nn.parameter.is_lazy, lazy)):
             raise ValueError(
                 "The network has lazy parameters that were never initialised, so it is not "
@@ -123,22 +127,43 @@ class Network:
             Logits, averaged over crops.
         """
         self._current.normalise = normalise
-        x = self.as_input(x)
+        n_rows, inputs = len(x), self.as_input(x)
         if self._writes_input:
-            x = x.clone()
+            inputs = inputs.clone()
         try:
             if self.mixes_windows and not together:
-                return torch.cat([self._forward(row) for row in x.split(1)])
-            return self._forward(x)
+                logits = torch.cat([self._forward(one) for one in inputs.split(1)])
+            else:
+                logits = self._forward(inputs)
         finally:
             self._current.normalise = None
+        return logits if len(logits) == n_rows else logits[:n_rows]
 
     def as_input(self, x: Tensor) -> Tensor:
-        """Give windows the shape that the module itself takes.
+        """Give windows the shape that the module itself takes, in whole sequences.
 
         :meta private:
         """
-        return x.reshape(len(x), *self._input_shape)
+        if n_missing := -len(x) % self.span:  # as when a method rehearses what it has stored
+            x = torch.cat([x, x[-1:].expand(n_missing, *x.shape[1:])])
+        return x.reshape(len(x) // self.span, *self.contract.input_shape)
+
+    def whole(self, n_windows: int) -> int:
+        """Round a number of windows up to whole sequences.
+
+        :meta private:
+        """
+        return -(-n_windows // self.span) * self.span
+
+    def branch(self, module: nn.Module, n_chans: int) -> "Network":
+        """Make the working copy of a part that takes some of the channels.
+
+        :meta private:
+        """
+        *rows, _, n_times = self._given_shape
+        branch = Network(module, (*rows, n_chans, n_times), self.device, self._n_windows)
+        branch.overlap = self.overlap
+        return branch
 
     def all_parameters(self) -> list[nn.Parameter]:
         """List the parameters that a gradient step could change."""
@@ -158,22 +183,13 @@ class Network:
 
         :meta private:
         """
-        position = next((i for i, layer in enumerate(self.called) if is_norm(layer)), 0)
-        if not position or self.device.type != "cpu" or self._is_random:
-            return
-        stem, norm = self.called[position - 1 : position + 1]
-        is_per_window = norm in self._layers and self._layers[norm].per_window
-        if not (is_per_window and isinstance(stem, nn.Conv1d | nn.Conv2d)):
-            return
-        depthwise = depthwise_after(self.module, stem, norm)
-        if depthwise is not None and not {stem, depthwise} & self._shared:
-            folded = FoldedStem(stem.forward, norm.forward, depthwise, n_remembered)
-            self._stand_in({stem: folded, norm: _unchanged, depthwise: _unchanged})
-        elif n_remembered:
-            self._stand_in({stem: StemMemory(stem.forward, n_remembered)})
+        if not self._is_random:
+            per_window = [layer.module for layer in self.batch_norms if layer.per_window]
+            calls, like = self._calls, self._like
+            self._stand_in(shorter_stem(self.module, calls, per_window, n_remembered, like))
 
     def reading(self, read: Reading) -> "Network":
-        """Give a view of this copy whose output is ``read(compute_logits, x)``.
+        """Give a view of this copy whose output is ``read(compute_logits, inputs)``.
 
         :meta private:
         """
@@ -182,12 +198,13 @@ class Network:
         return view
 
     def noise(self) -> Tensor:
-        """Make the three seeded windows that the network is probed with.
+        """Make seeded windows to probe the network with: three, or one sequence.
 
         :meta private:
         """
-        like = torch.empty(0, dtype=self.dtype, device=self.device)
-        return probe_windows(self.window_shape, like)
+        if self.span == 1:
+            return probe_windows(self.window_shape, self._like)
+        return probe_windows((self.span, *self.window_shape), self._like)[0]
 
     def frozen_copy(self, moments: Mapping[str, Moments] | None = None) -> nn.Module:
         """Copy the module as it is now, with BatchNorm statistics given by layer name."""
@@ -211,78 +228,58 @@ class Network:
             return self._logits(x) if self._read is None else self._read(self._logits, x)
 
     def _logits(self, x: Tensor) -> Tensor:
-        return as_logits(first_output(self.module(x)), self._output_kind)
+        return self.contract.logits(self.contract.call(self.module, x), x)
 
     def _stand_in(self, forwards: dict[nn.Module, Any]) -> None:
         self._stand_ins = self._stand_ins | forwards
         for layer, forward in forwards.items():
             layer.forward = forward
 
-    def _inspect(self, given: tuple[int, ...]) -> None:
-        n_chans, n_times = self.window_shape[-2:]
-        if declared(self.module, "n_chans") not in (None, n_chans):
-            raise shape_error(self.module, given)
-        self._current.normalise = _while_probing
-        three, one = self._probe_fastest(given)
-        self._current.normalise = None
-        is_cropped = three.scores[0, 0].numel() > 1
-        lengths = (None, n_times, prod(self.window_shape) // n_chans)  # a sequence may be joined
-        if declared(self.module, "n_times") not in lengths and not is_cropped:
-            raise shape_error(self.module, given)
-
-        self.n_classes = three.scores.shape[1]
-        self._output_kind = output_kind(three.scores)
-        self._is_random = three.is_random
-        self.called = list(dict.fromkeys(three.called))
-        self._shared = {layer for layer, count in Counter(three.called).items() if count > 1}
-        self.mixes_windows = three.is_random or not agree(three.scores[:1], one.scores, 1e-2)
-        self.batch_norms = [self._layers[module] for module in three.norm_inputs]
-        for layer in self.batch_norms:
-            together, alone = three.norm_inputs[layer.module], one.norm_inputs.get(layer.module)
-            if len(together) == 1 and alone and len(together[0]) == 3 * len(alone[0]):
-                first, second, midpoint = together[0].chunk(3)
-                layer.per_window = agree(first, alone[0])
-                layer.linear = agree((first + second) / 2, midpoint, 1e-4)
-        fitting = _BATCH_BYTES // (three.largest_activation * self.dtype.itemsize)
-        self.batch_size = 1 if self.mixes_windows else min(max(fitting, 8), 256)
-
-    def _probe_fastest(self, given: tuple[int, ...]) -> tuple[Probe, Probe]:
+    def _inspect(self, given: tuple[int, ...], output: Output) -> Inspection:
         """Probe with the faster kernels, and keep them if the module takes their output."""
-        if self.device.type == "cpu" and self.dtype == torch.float32:
-            kernels = {layer: faster_forward(layer) for layer in self.module.modules()}
-            kernels = {layer: kernel for layer, kernel in kernels.items() if kernel is not None}
-            self._stand_in(kernels)
-            try:
-                return self._probe(given)
-            except ShapeError:  # some modules reshape in ways that need the usual memory order
-                for layer in kernels:
-                    del layer.forward, self._stand_ins[layer]
-        return self._probe(given)
+        probe = partial(inspect, self.module, given, self._n_windows, output, self._like)
+        kernels = faster_kernels(self.module, self._like)
+        self._stand_in(kernels)
+        self._current.normalise = _while_probing
+        try:
+            found = probe()
+            # The form that is tried last may run only because the kernels spoilt the first.
+            if found.contract.form != "batch" or not kernels:
+                return found
+        except ShapeError:  # some modules reshape in ways that need the usual memory order
+            if not kernels:
+                raise
+        for layer in kernels:
+            del layer.forward, self._stand_ins[layer]
+        return probe()
 
-    def _probe(self, given: tuple[int, ...]) -> tuple[Probe, Probe]:
-        """Find the form of the windows that the module takes, and run it on three and on one."""
-        failures: list[Exception] = []
-        for shape in dict.fromkeys([self.window_shape, given]):
-            x = self.noise().reshape(3, *shape)
-            try:
-                three = run_probe(self.module, x)
-            except (RuntimeError, ValueError, AssertionError, IndexError) as error:
-                failures.append(error)
-                continue
-            scores = three.scores
-            if scores.ndim < 2 or len(scores) != 3 or scores.shape[1] < 2:
-                failures.append(
-                    ValueError(
-                        f"three windows gave scores of shape {tuple(scores.shape)}, not "
-                        "(3, n_classes) with two classes or more"
-                    )
-                )
-                continue
-            self._input_shape = shape
-            self._writes_input = three.writes_input
-            return three, run_probe(self.module, x[:1])
-        cause = f"The forward pass failed: {failures[0]}"
-        raise shape_error(self.module, given, cause) from failures[0]
+    def _adopt(self, found: Inspection) -> None:
+        self._current.normalise = None
+        self.contract, self.warnings = found.contract, found.warnings
+        self.n_classes, self.span = self.contract.n_classes, self.contract.answers_per_input
+        is_around = self._n_windows is not None and self.contract.form == "row"
+        self.window_shape = self.contract.input_shape if is_around else self._given_shape
+        self._is_random, self._writes_input = found.three.is_random, found.three.writes_input
+        self._calls, self.called = found.three.called, list(dict.fromkeys(found.three.called))
+        self.mixes_windows = found.mixes_inputs
+        self.batch_norms = [self._layers[module] for module in found.three.norm_inputs]
+        for layer in self.batch_norms:
+            alone = found.one.norm_inputs.get(layer.module, [])
+            _characterise(layer, found.three.norm_inputs[layer.module], alone)
+        fitting = _BATCH_BYTES // (found.largest_activation * self.dtype.itemsize)
+        fitting = 1 if self.mixes_windows else min(max(fitting, 8), 256)
+        self.batch_size = self.whole(fitting)
+
+
+def _characterise(
+    layer: BatchNorm, three: list[tuple[int, Tensor]], one: list[tuple[int, Tensor]]
+) -> None:
+    """Tell from a layer's input for two rows and their midpoint how it depends on them."""
+    if len(one) != 1 or sum(length for length, _ in three) != 3 * one[0][0]:
+        return
+    first, second, midpoint = torch.cat([sample for _, sample in three]).chunk(3)
+    layer.per_window = len(three) == 1 and agree(second, one[0][1])
+    layer.linear = agree((first + second) / 2, midpoint, 1e-4)
 
 
 class _Current:
@@ -291,13 +288,11 @@ class _Current:
     normalise: Normaliser | None = None
 
     def __call__(self, layer: BatchNorm, x: Tensor) -> Tensor:
+        if x.dtype.itemsize < 4:  # the module casts its own layers to half precision
+            x = x.float()
         if self.normalise is None:
             return layer.normalise(x, layer.source)
         return self.normalise(layer, x)
-
-
-def _unchanged(x: Tensor) -> Tensor:
-    return x
 
 
 def _source_moments(layer: Any) -> Moments | None:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from ..network.shapes import first_output
+from ..network.outputs import pick_scores
 from ._example import copy_with_example
 
 
@@ -34,7 +34,7 @@ def network_cost(model: Any, example: Any) -> dict[str, float]:
             network(x[:1])
         for _ in range(50):
             start = perf_counter()
-            first_output(network(x[:1])).cpu()  # the copy waits for an accelerator
+            pick_scores(network(x[:1])).cpu()  # the copy waits for an accelerator
             times.append(perf_counter() - start)
     return {
         "parameters": sum(parameter.numel() for parameter in network.parameters()),

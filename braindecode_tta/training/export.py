@@ -7,32 +7,35 @@ from torch import Tensor, nn
 
 from .._checks import import_extra
 from .._storage import PathLike, replacing
-from ..network.shapes import as_logits, first_output, output_kind
-from ._example import copy_with_example
+from ..network.contract import Contract
+from ..network.outputs import Output
+from ._example import probed_example
 
 
-def export_onnx(network: Any, example: Any, path: PathLike) -> None:
+def export_onnx(network: Any, example: Any, path: PathLike, *, output: Output = None) -> None:
     """Write a network as one ONNX file that takes any batch size. It needs the ``onnx`` extra.
 
     The file maps ``windows``, in single precision, to ``probabilities`` of shape
-    (n, n_classes).
+    (n, n_classes), or (n, n_windows, n_classes) if it answers for each window of a sequence.
 
     Parameters
     ----------
     network : torch.nn.Module or fitted skorch net
         A source network, a pruned one, or an adapted one from :meth:`Stream.network`.
     example : array-like, shape (n, n_chans, n_times)
-        Input that it takes.
+        Input that it takes: (n, n_windows, n_chans, n_times) if it reads sequences.
     path : path-like
         The file to write.
+    output : int, str or callable, optional
+        Picks the scores from what the network returns, as in the adapter.
     """
     for package in ("onnx", "onnxscript"):
         import_extra(package, "onnx")
-    module, x = copy_with_example(network, example)
-    module, x = module.float().cpu(), x.float().cpu()
+    probed, x = probed_example(network, example, output)
+    module, x = probed.frozen_copy().float().cpu(), x.float().cpu()
     with replacing(path) as draft, torch.no_grad():
         torch.onnx.export(
-            _Probabilities(module, x).eval(),
+            _Probabilities(module, probed.contract).eval(),
             (x,),
             draft,
             input_names=["windows"],
@@ -45,10 +48,12 @@ def export_onnx(network: Any, example: Any, path: PathLike) -> None:
 
 
 class _Probabilities(nn.Module):
-    def __init__(self, network: nn.Module, example: Tensor) -> None:
+    def __init__(self, network: nn.Module, contract: Contract) -> None:
         super().__init__()
-        self.network = network
-        self.kind = output_kind(first_output(network(example)))
+        self.network, self.contract = network, contract
 
     def forward(self, x: Tensor) -> Tensor:
-        return as_logits(first_output(self.network(x)), self.kind).softmax(1)
+        probabilities = self.contract.logits(self.network(x), x).softmax(1)
+        if self.contract.form == "row":
+            return probabilities
+        return probabilities.unflatten(0, (-1, self.contract.answers_per_input))

@@ -11,11 +11,11 @@ from torch.nn.utils import parametrize
 
 from .. import _storage
 from .._checks import import_extra
-from .._source import trained_module
 from .._storage import PathLike
 from ..network.copying import copy_module, uncompiled
+from ..network.outputs import pick_scores
 from ..network.probing import hooked, run_probe
-from ..network.shapes import first_output
+from ..source.models import trained_module
 from ._example import copy_with_example
 
 # The share of each layer's filters that is always kept, as in REST's code.
@@ -70,7 +70,7 @@ def prune(model: Any, example: Any, amount: float) -> nn.Module:
     weighted = [m for m in probe.called if isinstance(m, nn.Linear | nn.Conv1d | nn.Conv2d)]
     with torch.inference_mode(False), torch.enable_grad():
         graph = torch_pruning.DependencyGraph().build_dependency(
-            network, x, output_transform=first_output, verbose=False
+            network, x, output_transform=pick_scores, verbose=False
         )
     scale_of = torch_pruning.importance.BNScaleImportance(normalizer=None)
     scales: dict[nn.Module, Tensor] = {}
@@ -91,7 +91,7 @@ def prune(model: Any, example: Any, amount: float) -> nn.Module:
             graph.get_pruning_group(layer, remove, filters).prune()
         except (IndexError, RuntimeError) as error:
             raise _in_the_way(names[layer], layer, str(error)) from error
-        _check_forward(network, x, probe.scores.shape, names, layer)
+        _check_forward(network, x, pick_scores(probe.returned).shape, names, layer)
     return network
 
 
@@ -134,7 +134,7 @@ def _check_forward(
     entered = [cut]
     try:
         with torch.no_grad(), hooked(names, lambda layer, _: entered.append(layer), before=True):
-            scores = first_output(network(x))
+            scores = pick_scores(network(x))
     except (RuntimeError, ValueError, AssertionError, IndexError) as error:
         cause = f"it does not take what is left of {names[cut]!r}: {error}"
         raise _in_the_way(names[entered[-1]], entered[-1], cause) from error

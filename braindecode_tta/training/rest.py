@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._checks import Count, Fraction, NonNegative, check_value
 from ..models import SorsNet
 from ..network.attack import pgd
-from ..network.shapes import as_logits, first_output
+from ..network.outputs import as_logits, pick_scores
 from ._classifier import DataSummary, ScheduledClassifier
 from .pruning import check_amount, prune, scaled_norms
 
@@ -190,7 +190,7 @@ class RESTClassifier(ScheduledClassifier):
             return X
         module = self.module_.eval()  # the training step switches it back
         return pgd(
-            lambda x: as_logits(first_output(module(x)), "logits"),
+            lambda x: as_logits(pick_scores(module(x)), "logits"),
             X,
             y,
             self.epsilon_,

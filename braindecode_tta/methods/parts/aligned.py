@@ -10,7 +10,7 @@ from .learner import Learner
 
 
 class AlignedState(State):
-    """Takes one window at a time, and keeps the latest ones with the whitening in force."""
+    """Takes one window, or one sequence, at a time, and keeps the latest ones with the whitening in force."""
 
     def __init__(
         self, context: Context, method: Method, choice: StatisticsChoice, momentum: float, lr: float
@@ -28,9 +28,9 @@ class AlignedState(State):
         return 1
 
     def keep(self, x: Tensor, size: int) -> Tensor:
-        """Add a window to the buffer, and give the buffer's raw windows."""
-        self.buffer = (*self.buffer, x.clone())[-size:]
-        self.count += 1
+        """Add a step's windows to the buffer, and give the buffer's raw windows."""
+        self.buffer = (*self.buffer, x.clone())[-self._network.whole(size) // len(x) :]
+        self.count += len(x)
         return torch.cat(self.buffer)
 
     def aligned(self, x: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..._checks import Count, Fraction, NonNegative
 from ..._stateful import Ledger
 from ...network import Network
+from ...network.copying import script_advice
 from ..base import Context, Method, NothingToAdaptError, State, Trace
 from .guard import GuardedStatistics
 from .learner import Learner
@@ -29,11 +30,12 @@ def make_statistics(choice: StatisticsChoice, network: Network, momentum: float)
 def require_work(method: Method, parameters: Sequence[Tensor], *statistics: Statistics) -> None:
     """Refuse a network in which a method could change nothing."""
     if not parameters and not any(item.adapts for item in statistics):
+        advice = script_advice(statistics[0].network.module)
         raise NothingToAdaptError(
             f"{type(method).__name__} has nothing to adapt: the network has no normalisation "
             "layer with the statistics or parameters that these settings change. method='auto' "
-            "works on any network after fit or with a profile, as do 'frozen' and 'cotta'; "
-            "LayerNorm and GroupNorm are enough for 'tent' and 'gated_tent'."
+            "works on any network, as do 'frozen' and 'cotta'; "
+            f"LayerNorm and GroupNorm are enough for 'tent' and 'gated_tent'.{advice}"
         )
 
 
@@ -57,7 +59,8 @@ class BlockState(State):
 
     def __init__(self, context: Context, method: BlockMethod, statistics: Statistics) -> None:
         super().__init__(context)
-        self._block_size, self._is_delayed = method.batch_size, method.delay > 0
+        self._block_size = context.network.whole(method.batch_size)
+        self._is_delayed = method.delay > 0
         self.statistics = statistics
         self._ledger = Ledger(statistics)
         self.pending: tuple[Tensor, ...] = ()

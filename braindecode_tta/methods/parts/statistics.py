@@ -22,6 +22,11 @@ class Statistics(Stateful):
         self.moments = tuple(layer.source for layer in network.batch_norms)
 
     @property
+    def network(self) -> Network:
+        """The working copy whose layers these statistics serve."""
+        return self._network
+
+    @property
     def adapts(self) -> bool:
         """Whether these statistics can move in this network."""
         return self._moves and bool(self._index)

@@ -1,0 +1,284 @@
+"""Feed one recording to a method, and keep the promises that hold for all methods."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from math import inf, prod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._stateful import Ledger
+from ..inputs import Windows
+from ..inputs.sequences import Framing
+from ..methods import Context
+from ..network import Network
+from ..network.shapes import canonical
+from ..smoothing import Smoother
+from .queue import Answers, Queue
+from .recipe import Recipe
+from .rollback import Stepper
+from .trace import Recorder
+
+# A recording is read in pieces of about this size, and of no more than this many windows.
+_READ_BYTES, _READ_WINDOWS = 16 * 2**20, 1024
+
+
+@dataclass
+class Outcome:
+    """What a whole recording gave."""
+
+    probabilities: np.ndarray
+    # The usable windows, before smoothing.
+    answers: Answers
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    # About the model, said once a call; and about this recording.
+    warnings: list[str] = field(default_factory=list)
+    complaints: list[str] = field(default_factory=list)
+
+
+class Engine:
+    """One recording on its way through a method and a smoother."""
+
+    def __init__(self, recipe: Recipe, window_shape: tuple[int, ...], tracing: bool = False):
+        self._recipe, self.given_shape = recipe, window_shape
+        profile, method = recipe.profile, recipe.method
+        with _plain_torch():
+            self.network = network = recipe.network(window_shape)
+            self.framing = Framing.of(recipe.sequence, network.contract.form == "row")
+            # Drawn on the CPU, so that a seed means the same on every device.
+            generator = torch.Generator("cpu").manual_seed(recipe.seed)
+            self.context = Context(network, generator, profile, recipe.offline, tracing)
+            self.context.warnings += network.warnings
+            network.overlap = round(self.framing.n_answers / self.framing.stride)
+            self.state = method.start(self.context)
+        self._stepper = Stepper(self.state, self.context)
+        self.queue = Queue(network.n_classes, self.framing)
+        self._smoother = self._new_smoother()
+        self._recorder = Recorder() if tracing else None
+        self._in_blocks = method.delay > 0
+        self._delay: float = method.delay + self.framing.ahead
+        if recipe.offline and self._delay and not self._in_blocks:
+            self._delay = inf
+        self._block_size = network.whole(getattr(method, "batch_size", network.batch_size))
+        # The windows to read at once: whole blocks, where the method has blocks.
+        fitting = min(_READ_WINDOWS, _READ_BYTES // (4 * prod(window_shape)))
+        self.read_size = max(1, fitting // self._block_size) * self._block_size
+
+    def push(
+        self, windows: np.ndarray, gaps: np.ndarray | None = None, *, final: bool = False
+    ) -> np.ndarray:
+        """Take the next windows, flagged where they follow a gap; give what is now ready."""
+        first = self.queue.n_out
+        answers = self._joined(self._feed(windows, gaps, final))
+        return self.queue.filled(first, self._smoothed(answers, offline=False))
+
+    def run(self, windows: Windows, progress: Any = None, gaps: Any = None) -> Outcome:
+        """Go through a whole recording."""
+        gaps = windows.gaps() if gaps is None else gaps
+        if self._recipe.offline:
+            self._calibrate(windows, gaps)
+        parts = []
+        for start in range(0, len(windows), self.read_size):
+            block = windows.read(start, start + self.read_size)
+            parts += self._feed(block, gaps[start : start + len(block)], False)
+            if progress is not None:
+                progress(len(block))
+        answers = self._joined(parts + self._feed(self.no_windows(), None, True))
+        filled = self.queue.filled(0, self._smoothed(answers, self._recipe.offline))
+        complaints, queue = self.complaints(), self.queue
+        has_learnt = queue.n_updates or queue.n_rolled_back
+        if self._stepper.learners and not has_learnt and len(answers[0]) >= self._block_size:
+            complaints.append(
+                f"{type(self._recipe.method).__name__} never updated its weights: its gate or "
+                "filters turned every block away. See adapter.trace(X), and loosen them."
+            )
+        if self._needs_neighbours() and gaps.sum() > max(len(gaps) / 2, 2):
+            complaints.append(
+                f"{gaps.sum()} of {len(gaps)} windows follow a gap in time, where sequences and "
+                "smoothing start afresh. Put the windows in time order."
+            )
+        columns = self._recorder.columns(queue.n_seen, answers[0]) if self._recorder else {}
+        return Outcome(filled, answers, columns, self.context.warnings, complaints)
+
+    def complaints(self) -> list[str]:
+        """Describe the windows and updates that were left out so far, and the method's doubts."""
+        queue, messages = self.queue, []
+        if queue.n_bad:
+            messages.append(
+                f"{queue.n_bad} of {queue.n_seen} windows were flat, railed or non-finite. Each "
+                "repeats the previous output; the trace marks them as bad."
+            )
+        if queue.n_rolled_back:
+            messages.append(
+                f"{queue.n_rolled_back} updates turned non-finite and were rolled back. Lower "
+                "the learning rate, or check the scale of X."
+            )
+        return messages + self.state.complaints()
+
+    def no_windows(self) -> np.ndarray:
+        """Make an empty chunk."""
+        return np.empty((0, *self.given_shape), dtype=np.float32)
+
+    def as_tensor(self, windows: np.ndarray) -> Tensor:
+        """Convert windows for the network, sharing their memory where torch can."""
+        dtype = np.float64 if self.network.dtype == torch.float64 else np.float32
+        if windows.dtype != dtype or not windows.flags.carray:
+            with np.errstate(over="ignore"):  # what overflows is then screened out as non-finite
+                windows = np.array(windows, dtype, order="C")
+        # Through one dimension, because torch refuses a negative stride even on an axis of one.
+        values = windows.reshape(-1).reshape(len(windows), *canonical(self.given_shape))
+        return torch.from_numpy(values).to(self.network.device)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Give all that a resumed stream needs."""
+        return {
+            "method": self._stepper.ledger.to_save(),
+            "smoother": Ledger(self._smoother).to_save(),
+            "queue": Ledger(self.queue).to_save(),
+            "generator": self.context.generator.get_state().numpy(),
+        }
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """Go on from the output of :meth:`state_dict`."""
+        self._stepper.ledger.load(_placed(saved["method"], self.network))
+        Ledger(self._smoother).load(saved["smoother"])
+        Ledger(self.queue).load(saved["queue"])
+        self.context.generator.set_state(torch.from_numpy(saved["generator"]))
+
+    def _needs_neighbours(self) -> bool:
+        return self._recipe.smoothing is not None or self.framing.length > 1
+
+    def _feed(self, windows: np.ndarray, gaps: np.ndarray | None, final: bool) -> list[Answers]:
+        """Admit windows, ending the run of sequences at each gap."""
+        queue, answers, start = self.queue, [], 0
+        with _plain_torch():
+            for gap in () if gaps is None else gaps.nonzero()[0].tolist():
+                queue.gaps = (*queue.gaps, queue.n_seen + gap - start)
+                if self.framing.length > 1:
+                    answers += self._advance(windows[start:gap], True)
+                    queue.trim(keep_context=False)
+                    start = gap
+            return answers + self._advance(windows[start:], final)
+
+    def _advance(self, windows: np.ndarray, is_end: bool) -> list[Answers]:
+        """Admit windows that follow on from the last, and answer all that can be."""
+        queue, answers, x = self.queue, [], self.as_tensor(windows)
+        queue.admit(x, self.state.usable(x) if len(x) else np.zeros(0, bool))
+        while queue.anchor < len(queue.positions):
+            move, count = queue.next_move(self.state.room(), self._in_blocks, self._delay, is_end)
+            if move == "wait":
+                break
+            if move == "step":
+                answers.append(self._step(count, len(queue.positions), False))
+            else:
+                answers += self._try_ending(count) if move == "trial" else self._end(count, False)
+        queue.trim()
+        return answers
+
+    def _step(self, n_frames: int, stop: int, is_trial: bool) -> Answers:
+        queue = self.queue
+        x, answered = queue.rows(n_frames, stop)
+        steps, first = self._stepper.take(x, may_split=not self._in_blocks), 0
+        for step in steps:
+            queue.n_rolled_back += step.rolled_back
+            queue.n_updates += int(np.count_nonzero(step.trace.get("updated", False)))
+            if self._recorder is not None:
+                rows = answered[first : (first := first + len(step.probabilities))]
+                keep = queue.is_open(rows) & np.isfinite(step.probabilities[:, 0])
+                self._recorder.add(step, keep, queue.positions[rows[keep]], is_trial)
+        outputs = [step.probabilities for step in steps]
+        return queue.settle(answered, np.concatenate(outputs) if steps[1:] else outputs[0], stop)
+
+    def _end(self, stop: int, is_trial: bool) -> list[Answers]:
+        """Answer every waiting window before ``stop``, with short blocks and padded sequences."""
+        queue, answers = self.queue, []
+        while n_frames := min(queue.frames_left(stop), queue.frames_in(self.state.room())):
+            answers.append(self._step(n_frames, stop, is_trial))
+        return [*answers, queue.count_votes(stop - queue.anchor)]
+
+    def _try_ending(self, stop: int) -> list[Answers]:
+        queue, ledger = self.queue, Ledger(self.queue)
+        before = ledger.snapshot()
+        with self._stepper.trial():
+            answers = self._end(stop, True)
+        n_bad = queue.n_bad
+        ledger.restore(before)
+        queue.n_answered, queue.n_bad = stop - queue.anchor, n_bad
+        return answers
+
+    def _joined(self, answers: list[Answers]) -> Answers:
+        if len(answers) == 1:
+            return answers[0]
+        positions, probabilities = zip(
+            (np.zeros(0, int), np.empty((0, self.network.n_classes))), *answers, strict=True
+        )
+        return np.concatenate(positions), np.concatenate(probabilities)
+
+    def _new_smoother(self) -> Smoother:
+        smoothing, profile = self._recipe.smoothing, self._recipe.profile
+        return (
+            Smoother() if smoothing is None else smoothing._start(self.network.n_classes, profile)
+        )
+
+    def _smoothed(self, answers: Answers, offline: bool) -> Answers:
+        """Smooth answers, starting afresh after each gap."""
+        (positions, probabilities), queue, pieces = answers, self.queue, []
+        if not len(positions):
+            return answers
+        reached = [gap for gap in queue.gaps if gap <= positions[-1]]
+        queue.gaps = queue.gaps[len(reached) :]
+        runs = (
+            np.split(probabilities, np.searchsorted(positions, reached))
+            if reached
+            else [probabilities]
+        )
+        for number, run in enumerate(runs):
+            self._smoother = self._new_smoother() if number else self._smoother
+            if len(run):
+                pieces.append(
+                    self._smoother.offline(run) if offline else self._smoother.online(run)
+                )
+        return positions, np.concatenate(pieces) if pieces[1:] else pieces[0]
+
+    def _calibrate(self, windows: Windows, gaps: np.ndarray) -> None:
+        """Show the method the rows that its steps will be given."""
+        with _plain_torch():
+            blocks = windows.blocks(self.read_size)
+            flags = [self.state.usable(self.as_tensor(block)) for block in blocks]
+            good = np.flatnonzero(np.concatenate([np.zeros(0, bool), *flags]))
+            if len(good):
+                self.state.calibrate(partial(self._read, windows, self.framing.rows(good, gaps)))
+
+    def _read(
+        self, windows: Windows, rows: np.ndarray, start: int, stop: int | None
+    ) -> Iterator[Tensor]:
+        rows, size = rows[start:stop], self.network.batch_size
+        for first in range(0, len(rows), size):
+            x = self.as_tensor(windows.gather(rows[first : first + size].ravel()))
+            yield x.reshape(-1, *self.network.window_shape)
+
+
+@contextmanager
+def _plain_torch() -> Iterator[None]:
+    """Set aside the caller's modes: methods turn gradients on, and need full precision."""
+    with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps")):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+def _placed(value: Any, network: Network) -> Any:
+    """Bring the tensors of a saved state to the network's device and precision."""
+    if isinstance(value, dict):
+        return {key: _placed(item, network) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return tuple(_placed(item, network) for item in value)
+    if not isinstance(value, Tensor):
+        return value
+    dtype = network.dtype if value.is_floating_point() else value.dtype
+    with torch.inference_mode(False):
+        return value.to(network.device, dtype, copy=True)

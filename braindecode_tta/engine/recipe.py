@@ -1,0 +1,88 @@
+"""Everything that decides a recording's output, other than its windows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from ..inputs import Sequences, Signal, Windows, as_array, as_windows
+from ..inputs.kinds import is_list_of_recordings
+from ..inputs.signal import declared_signal
+from ..methods import Method
+from ..network import Network
+from ..network.copying import Portable, fingerprint, uncompiled
+from ..network.outputs import Output
+from ..network.shapes import ShapeError, canonical
+from ..profile import SourceProfile
+from ..smoothing import HMM, Median
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A source network with the settings of an adapter."""
+
+    module: nn.Module
+    method: Method
+    smoothing: Median | HMM | None = None
+    profile: SourceProfile | None = None
+    offline: bool = False
+    device: Any = None
+    seed: int = 0
+    sequence: Sequences | None = None
+    output: Output = None
+
+    def __post_init__(self) -> None:
+        if self.profile is not None and self.profile.fingerprint != fingerprint(self.module):
+            raise ValueError(
+                "The profile was made for another network: the weights differ. Use the profile "
+                "that came with this model, or make one by calling fit on its source data."
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (Portable(vars(self)),)
+
+    @property
+    def signal(self) -> Signal:
+        """The channels, rate and window length that the profile or the network states."""
+        signal, profile = declared_signal(uncompiled(self.module), self.sequence), self.profile
+        if profile is None:
+            return signal
+        n_chans, n_times = profile.window_shape[-2:]
+        return Signal(profile.ch_names, profile.sfreq, n_times, n_chans).completed(signal)
+
+    def windows(self, X: Any) -> Windows:
+        """Wrap ``X``, matched to the channels and rate that are expected."""
+        windows = as_windows(X, self.signal)
+        is_even = all(isinstance(part.data, np.ndarray) for part in windows.parts)
+        is_even &= len({part.n_rows for part in windows.parts}) == 1
+        if is_even and self.sequence is None and is_list_of_recordings(X):
+            # Arrays of one size may also be the rows of a network that takes no single windows.
+            stacked = (windows.parts[0].n_rows, *windows.window_shape)
+            if not self._takes(windows.window_shape) and self._takes(stacked):
+                return as_windows(as_array([as_array(item) for item in X]))
+        return windows
+
+    def network(self, window_shape: tuple[int, ...]) -> Network:
+        """Make the working copy for windows of this shape, or refuse them."""
+        if self.profile is not None and self.profile.window_shape != canonical(window_shape):
+            raise ShapeError(
+                f"The profile expects windows of shape {self.profile.window_shape} (channels, "
+                f"samples), got {window_shape}. Give the channels and window length of the "
+                "source data, or call fit on data of this shape."
+            )
+        n_windows = None if self.sequence is None else self.sequence.n_windows
+        return Network(self.module, window_shape, self.device, n_windows, self.output)
+
+    def _takes(self, window_shape: tuple[int, ...]) -> bool:
+        try:
+            with torch.inference_mode(False):
+                self.network(window_shape)
+        except ShapeError:  # the run itself reports it
+            return False
+        return True
+
+
+def _rebuilt(fields: Any) -> Recipe:
+    return Recipe(**Portable.open(fields))

@@ -1,0 +1,94 @@
+"""Run many recordings, each from the source model, and put their results in the order of X."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import entr
+from tqdm.auto import tqdm
+
+from .._parallel import in_parallel, is_serial
+from ..inputs import Windows, split_recordings
+from ..methods import Frozen
+from .loop import Engine, Outcome
+from .recipe import Recipe
+
+# A recording this short gives a method nothing to adapt to.
+_TRIAL = 2
+
+
+@dataclass
+class Results:
+    """The outcome of each recording, with its name and its rows of ``X``."""
+
+    recordings: list[tuple[Any, np.ndarray, Outcome]]
+    messages: list[str]
+
+    def probabilities(self) -> np.ndarray:
+        """Give the probabilities, of shape (n, n_classes), in the order of ``X``."""
+        _, rows, outcomes = zip(*self.recordings, strict=True)
+        stacked = np.concatenate([outcome.probabilities for outcome in outcomes])
+        return stacked[np.argsort(np.concatenate(rows))]
+
+    def trace(self, classes: np.ndarray) -> pd.DataFrame:
+        """Give a row per window, in the order of ``X``."""
+        frames = [
+            pd.DataFrame(
+                {
+                    "recording": [name] * len(rows),
+                    "window": np.arange(len(rows)),
+                    "prediction": classes[outcome.probabilities.argmax(1)],
+                    "confidence": outcome.probabilities.max(1),
+                    "entropy": entr(outcome.probabilities).sum(1),
+                    **{f"proba_{c}": outcome.probabilities[:, k] for k, c in enumerate(classes)},
+                    **outcome.columns,
+                },
+                index=rows,
+            )
+            for name, rows, outcome in self.recordings
+        ]
+        return pd.concat(frames).sort_index().reset_index(drop=True)
+
+
+def run_recording(
+    recipe: Recipe, windows: Windows, progress: Any = None, *, tracing: bool = False
+) -> Outcome:
+    """Run one recording from the source model, in whichever process this is."""
+    return Engine(recipe, windows.window_shape, tracing).run(windows, progress)
+
+
+def run_recordings(
+    recipe: Recipe,
+    windows: Windows,
+    groups: Any,
+    n_jobs: int | None,
+    verbose: bool,
+    run: Callable[..., Outcome] = run_recording,
+) -> Results:
+    """Run each recording of ``X``, and gather what the user should be told."""
+    recordings = split_recordings(windows, groups) or {0: np.arange(0)}
+    parts = (windows.take(rows) for rows in recordings.values())
+    with tqdm(total=len(windows), unit="window", disable=not verbose) as bar:
+        if is_serial(len(recordings), n_jobs):
+            outcomes = [run(recipe, part, bar.update) for part in parts]
+        else:
+            outcomes = []
+            for outcome in in_parallel([partial(run, recipe, part) for part in parts], n_jobs):
+                outcomes.append(outcome)
+                bar.update(len(outcome.probabilities))
+
+    messages = windows.warnings + list(dict.fromkeys(m for o in outcomes for m in o.warnings))
+    needs_runs = not isinstance(recipe.method, Frozen) or recipe.smoothing or recipe.sequence
+    if groups is None and needs_runs and len(windows) / _TRIAL <= len(recordings) > _TRIAL:
+        messages.append(
+            f"X holds {len(recordings)} recordings of {len(windows)} windows in all, and each "
+            "starts afresh, so there is nothing to adapt to. If these are trials, pass groups "
+            "with the session that each belongs to."
+        )
+    for name, outcome in zip(recordings, outcomes, strict=True):
+        prefix = f"Recording {name!r}: " if len(recordings) > 1 else ""
+        messages += [prefix + complaint for complaint in outcome.complaints]
+    return Results(list(zip(recordings, recordings.values(), outcomes, strict=True)), messages)

@@ -1,0 +1,176 @@
+"""Rows of ``X`` that are read on demand, with the recordings and gaps that they come in."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .arrays import per_window
+from .signal import Signal
+
+# A step between two windows that is this much longer than usual is a gap.
+_GAP = 1.5
+
+
+@dataclass(frozen=True)
+class Part:
+    """The windows that one array, ``Epochs``, ``Raw`` or dataset holds."""
+
+    # An array, or a function that reads the rows with given numbers.
+    data: np.ndarray | Callable[[np.ndarray], np.ndarray]
+    n_rows: int
+    signal: Signal = field(default_factory=Signal)
+    # When each window begins, in seconds.
+    onsets: np.ndarray | None = None
+    labels: Callable[[], np.ndarray | None] | None = None
+    subject: Any = None
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        """Read rows; the result may be a view of the caller's data."""
+        if not isinstance(self.data, np.ndarray):
+            return self.data(rows)
+        is_run = len(rows) == 1 or (len(rows) > 1 and (np.diff(rows) == 1).all())
+        return self.data[rows[0] : rows[-1] + 1] if is_run else self.data[rows]
+
+
+class Windows:
+    """Rows of ``X``, in order, that are not read until they are asked for."""
+
+    def __init__(
+        self,
+        parts: np.ndarray | Sequence[Part],
+        owners: np.ndarray | None = None,
+        rows: np.ndarray | None = None,
+        warnings: Sequence[str] = (),
+    ) -> None:
+        self.parts = [Part(parts, len(parts))] if isinstance(parts, np.ndarray) else list(parts)
+        if owners is None or rows is None:
+            sizes = [part.n_rows for part in self.parts]
+            owners = np.arange(len(sizes)).repeat(sizes)
+            rows = np.concatenate([np.arange(size) for size in sizes])
+        # For each row: the part that holds it, and its number there.
+        self._owners, self._rows = owners, rows
+        self.warnings = list(dict.fromkeys(warnings))
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @cached_property
+    def window_shape(self) -> tuple[int, ...]:
+        """The shape of one row."""
+        shapes: dict[tuple[int, ...], int] = {}
+        for number, part in enumerate(self.parts):
+            if isinstance(part.data, np.ndarray):
+                shapes.setdefault(part.data.shape[1:], number)
+            elif part.n_rows:
+                shapes.setdefault(part.read(np.arange(1)).shape[1:], number)
+        if not shapes:
+            raise ValueError("X holds no windows. Pass an array of shape (n, n_chans, n_times).")
+        if len(shapes) > 1:
+            found = " and ".join(f"{shape} in recording {i}" for shape, i in shapes.items())
+            raise ValueError(
+                f"All windows in X must have the same shape, got {found}. Give every recording "
+                "the same channels, sampling rate and window length."
+            )
+        return next(iter(shapes))
+
+    @property
+    def signal(self) -> Signal:
+        """The channel names and sampling rate of the rows, as far as they are known."""
+        return next((part.signal for part in self.parts if part.signal.sfreq), Signal())
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Read rows; the result may be a view of the caller's data."""
+        return self.gather(slice(start, stop))
+
+    def gather(self, positions: np.ndarray | slice) -> np.ndarray:
+        """Read the rows at any positions."""
+        owners, rows = self._owners[positions], self._rows[positions]
+        if not len(rows):
+            return np.empty((0, *self.window_shape), np.float32)
+        if len(self.parts) == 1:
+            return self.parts[0].read(rows)
+        starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        pieces = zip(owners[starts], np.split(rows, starts[1:]), strict=True)
+        return np.concatenate([self.parts[owner].read(piece) for owner, piece in pieces])
+
+    def blocks(self, size: int) -> Iterator[np.ndarray]:
+        """Read all rows, ``size`` at a time."""
+        return (self.read(start, start + size) for start in range(0, len(self), size))
+
+    def take(self, positions: np.ndarray) -> "Windows":
+        """Select rows, holding on to no more of the source than they need."""
+        rows = self._rows[positions]
+        if not len(rows):
+            return Windows(self.parts, rows, rows)
+        used, owners = np.unique(self._owners[positions], return_inverse=True)
+        parts = [self.parts[number] for number in used]
+        if len(parts) == 1 and isinstance(parts[0].data, np.ndarray):
+            data = parts[0].data[rows.min() : rows.max() + 1]
+            parts, rows = [replace(parts[0], data=data, n_rows=len(data))], rows - rows.min()
+        return Windows(parts, owners, rows)
+
+    def recording_ids(self) -> np.ndarray:
+        """Number each row by the recording that its dataset or list took it from."""
+        return self._owners
+
+    def subjects(self) -> np.ndarray | None:
+        """Give each row's subject, if a braindecode dataset describes it."""
+        subjects = [part.subject for part in self.parts]
+        return None if any(s is None for s in subjects) else np.array(subjects)[self._owners]
+
+    def labels(self) -> np.ndarray | None:
+        """Give the labels that a dataset holds, if each row has a single one."""
+        labels = [part.labels() if part.labels else None for part in self.parts if part.n_rows]
+        known = [part for part in labels if part is not None and part.ndim == 1]
+        return self._of_rows(known) if known and len(known) == len(labels) else None
+
+    def onsets(self) -> np.ndarray | None:
+        """Give the time of each row within its recording, in seconds, if ``X`` states it."""
+        known = [part.onsets for part in self.parts if part.onsets is not None]
+        return self._of_rows(known) if len(known) == len(self.parts) else None
+
+    def gaps(self) -> np.ndarray:
+        """Flag the rows that do not follow on from the row before them."""
+        follows_gap = np.zeros(len(self), bool)
+        if len(self.parts) == 1 and self.parts[0].onsets is None:
+            return follows_gap
+        is_within = np.diff(self._owners) == 0
+        # Where each trial is a recording of its own, nothing says when it was.
+        is_trial = np.array([part.n_rows == 1 for part in self.parts])[self._owners[1:]]
+        follows_gap[1:] = ~is_within & ~is_trial
+        if (onsets := self.onsets()) is not None:
+            steps = np.diff(onsets)[is_within]
+            usual = max(self.signal.duration or 0, steps[steps > 0].min(initial=np.inf))
+            follows_gap[1:][is_within] = is_gap(steps, usual) | (steps < 0)
+        return follows_gap
+
+    def with_gaps(self, gaps: np.ndarray) -> "Windows":
+        """Give the rows of an array the gaps that another form of them had."""
+        (part,) = self.parts
+        return Windows([replace(part, onsets=np.cumsum(1.0 + gaps))]) if gaps.any() else self
+
+    def _of_rows(self, values: list[np.ndarray]) -> np.ndarray:
+        starts = np.cumsum([0, *(part.n_rows for part in self.parts)])
+        return np.concatenate(values)[starts[self._owners] + self._rows]
+
+
+def is_gap(steps: Any, usual: float) -> Any:
+    """Tell whether steps between onsets are gaps, given a window's length or the least step."""
+    return steps > _GAP * usual
+
+
+def split_recordings(windows: Windows, groups: Any = None) -> dict[Any, np.ndarray]:
+    """Map each recording's id to its positions in ``X``, in order of first appearance."""
+    ids = windows.recording_ids() if groups is None else per_window("groups", groups, len(windows))
+    codes, names = pd.factorize(ids)
+    if (codes < 0).any():
+        raise ValueError(
+            f"groups has no value at row {np.argmax(codes < 0)}. Give each window a recording id."
+        )
+    order = np.argsort(codes, kind="stable")
+    positions = np.split(order, np.cumsum(np.bincount(codes)))[:-1]
+    return dict(zip(names.tolist(), positions, strict=True))

@@ -1,0 +1,69 @@
+"""Summarise the source data as the network sees them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engine import Engine, Recipe
+from ..inputs import Windows
+from ..network.copying import fingerprint
+from ..network.shapes import canonical
+from ..profile import SourceProfile, summarise
+from .labels import UNSCORED, check_order, encode
+from .models import output_labels
+
+
+def make_profile(
+    model: Any,
+    frozen: Recipe,
+    windows: Windows,
+    y: np.ndarray | None,
+    recordings: list[np.ndarray],
+    trained_on: np.ndarray | None = None,
+) -> SourceProfile:
+    """Run the frozen network through the source data, and summarise them a block at a time."""
+    # The network reads the source as it will read the target: in runs, with their context.
+    order = np.concatenate(recordings)
+    gaps = np.concatenate([np.r_[True, windows.take(rows).gaps()[1:]] for rows in recordings])
+    engine, ordered = Engine(frozen, windows.window_shape), windows.take(order)
+    classes = _classes(model, engine.network.n_classes, trained_on)
+    codes = None
+    if y is not None:
+        classes, codes = encode(y[order], classes)
+    rows, predicted = engine.run(ordered, gaps=gaps).answers
+    membership = predicted
+    if codes is not None:
+        has_label = codes[rows] != UNSCORED
+        rows, predicted = rows[has_label], predicted[has_label]
+        membership = np.eye(len(classes))[codes[rows]]
+        if trained_on is None:
+            check_order(classes, codes[rows], predicted.argmax(1))
+    # A gap leaves a hole in the numbering, so that no transition is counted across it.
+    places = rows + gaps.cumsum()[rows]
+
+    def blocks() -> Iterator[tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]]:
+        for start in range(0, len(rows), engine.read_size):
+            part = slice(start, start + engine.read_size)
+            x = engine.as_tensor(ordered.gather(rows[part]))
+            yield x, predicted[part], membership[part], places[part]
+
+    with torch.inference_mode(False), torch.no_grad():
+        shape = canonical(windows.window_shape)
+        profile = summarise(blocks(), classes, shape, fingerprint(frozen.module))
+    signal = windows.signal.completed(frozen.signal)
+    return replace(profile, ch_names=signal.ch_names, sfreq=signal.sfreq)
+
+
+def _classes(model: Any, n_classes: int, trained_on: np.ndarray | None) -> np.ndarray:
+    if trained_on is not None and len(trained_on) == n_classes:
+        return trained_on
+    if trained_on is not None and not np.array_equal(trained_on, range(len(trained_on))):
+        raise ValueError(
+            f"y has the labels {trained_on.tolist()}, but the network has {n_classes} outputs. "
+            "Give the estimator the label of each output as its classes argument."
+        )
+    return output_labels(model, n_classes)
