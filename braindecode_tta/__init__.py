@@ -1,22 +1,39 @@
 """Test-time adaptation of EEG networks for braindecode, MNE and scikit-learn."""
 
 from importlib import import_module
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from . import methods, smoothing
-from .adapter import TestTimeAdapter
-from .inputs import Sequences
-from .profile import SourceProfile
-from .stream import Stream
+if TYPE_CHECKING:
+    from . import methods, smoothing
+    from .adapter import TestTimeAdapter
+    from .inputs import Sequences
+    from .profile import SourceProfile
+    from .stream import Stream
 
 __version__ = "0.1.0"
 __all__ = ["Sequences", "SourceProfile", "Stream", "TestTimeAdapter", "methods", "smoothing"]
 
-_ON_DEMAND = ("datasets", "evaluation", "models", "preprocessing", "training", "viz")
+# Nothing is imported until it is asked for, so that the command's --help needs no torch.
+_CLASSES = {
+    "Sequences": "inputs",
+    "SourceProfile": "profile",
+    "Stream": "stream",
+    "TestTimeAdapter": "adapter",
+}
+_MODULES = (
+    *_CLASSES.values(),
+    *("datasets", "evaluation", "methods", "models", "network", "preprocessing", "report"),
+    *("smoothing", "training", "viz"),
+)
 
 
-def __getattr__(name: str) -> ModuleType:
-    # Prediction needs none of these, and some are slow to import.
-    if name in _ON_DEMAND:
+def __getattr__(name: str) -> Any:
+    if name in _CLASSES:
+        return getattr(import_module(f".{_CLASSES[name]}", __name__), name)
+    if name in _MODULES:
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_CLASSES, *_MODULES})

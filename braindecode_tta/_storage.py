@@ -20,12 +20,12 @@ PathLike = str | os.PathLike[str]
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
+def replacing(path: PathLike, drafts: Path | None = None) -> Iterator[Path]:
     """Give a path to write to, which takes the place of ``path`` only once it is whole."""
     path = Path(path).expanduser()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: create the folder {path.parent} first.")
-    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    draft = (drafts or path.parent) / f".{uuid.uuid4().hex}{path.suffix}"
     try:
         yield draft
         with draft.open("rb+") as file:

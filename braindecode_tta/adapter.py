@@ -19,6 +19,7 @@ from torch import nn
 from ._checks import check_choice, check_parameters
 from ._storage import PathLike
 from .engine import Recipe
+from .engine.assessment import assess_recording
 from .engine.recordings import Results, run_recording, run_recordings
 from .inputs import Sequences, Signal, Windows, as_windows, per_window, split_recordings
 from .inputs.arrays import joined
@@ -30,8 +31,8 @@ from .network.outputs import Output, check_output
 from .network.shapes import declared
 from .profile import SourceProfile
 from .smoothing import HMM, Median, resolve_smoothing
+from .source import handover, models
 from .source import labels as labelling
-from .source import models
 from .source.profiling import make_profile
 from .source.samplers import sequence_of
 from .source.training import train
@@ -259,6 +260,29 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         results = self._run(X, groups, partial(run_recording, tracing=True))
         return results.trace(self._classes(results.probabilities().shape[1]))
 
+    def assess(self, X: Any, groups: Any = None) -> pd.DataFrame:
+        """Say for each recording whether its predictions can be trusted. It needs no labels.
+
+        The evidence is coherence: states last, so a network that works gives neighbouring
+        windows the same class and distant ones different classes. See :ref:`verdicts`.
+
+        Parameters
+        ----------
+        X : array-like, Epochs, Raw, dataset or list, shape (n, n_chans, n_times)
+            As for :meth:`predict`.
+        groups : array-like, shape (n,), optional
+            As for :meth:`predict`.
+
+        Returns
+        -------
+        DataFrame
+            A row per ``recording``: ``n_windows``, ``n_bad``, ``coherence`` and
+            ``frozen_coherence`` (in nats, before smoothing), ``correction`` (in words, as it
+            stood at the end) and ``verdict``: sound, harmed, doubtful or unknown.
+        """
+        recordings: Any = self._run(X, groups, assess_recording).recordings
+        return pd.DataFrame([{"recording": name, **o.summary} for name, _, o in recordings])
+
     def stream(self, resume: PathLike | None = None, *, info: mne.Info | None = None) -> Stream:
         """Open a live stream for one recording.
 
@@ -268,6 +292,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             A file written by :meth:`Stream.save`, to go on from.
         info : mne.Info, optional
             The channels and rate of the samples that :meth:`Stream.push_samples` will be given.
+            A resumed stream remembers its own.
 
         Returns
         -------
@@ -275,6 +300,39 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             The stream.
         """
         return Stream(self._recipe(), resume, info)
+
+    def save(self, path: PathLike) -> None:
+        """Write the weights, the profile and the settings to one file, atomically.
+
+        The file holds no pickle, and no signal. ``device``, ``n_jobs`` and ``verbose`` belong to
+        the machine, and are not kept.
+
+        Parameters
+        ----------
+        path : path-like
+            The file to write.
+        """
+        recipe = self._recipe()
+        handover.save(path, recipe, None if recipe.profile else models.own_classes(self.model))
+
+    @classmethod
+    def load(cls, path: PathLike, architecture: nn.Module | None = None) -> Self:
+        """Read an adapter that :meth:`save` wrote. Nothing in the file is imported or run.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+        architecture : torch.nn.Module, optional
+            A network built as the saved one was, with any weights; it is not changed.
+            braindecode's models and ours need none.
+
+        Returns
+        -------
+        TestTimeAdapter
+            An adapter that predicts as the saved one did.
+        """
+        return cls(**handover.load(path, architecture))
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, including ``method__...`` for a method that was given by name.
@@ -387,8 +445,9 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         if not isinstance(self.model, NeuralNet):
             module = models.trained_module(model)
             return Recipe(module, Frozen(), sequence=sequence, output=self.output).windows(X)
-        is_built = isinstance(model.module, nn.Module)
-        return as_windows(X, declared_signal(model.module, sequence) if is_built else Signal())
+        built: Any = model.module
+        is_built = isinstance(built, nn.Module)
+        return as_windows(X, declared_signal(built, sequence) if is_built else Signal())
 
     def _recipe(self, X: Any = None) -> Recipe:
         method, smoothing = self._settings()

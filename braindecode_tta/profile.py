@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -64,7 +65,7 @@ class SourceProfile:
         path : path-like
             The file to write.
         """
-        _storage.write(path, "profile", {**asdict(self), "classes": self.classes.tolist()})
+        _storage.write(path, "profile", self._content())
 
     @classmethod
     def load(cls, path: PathLike) -> "SourceProfile":
@@ -80,7 +81,13 @@ class SourceProfile:
         SourceProfile
             The profile.
         """
-        content = _storage.read(path, "profile")
+        return cls._from_content(_storage.read(path, "profile"))
+
+    def _content(self) -> dict[str, Any]:
+        return {**asdict(self), "classes": self.classes.tolist()}
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> "SourceProfile":
         return cls(**{**content, "classes": np.array(content["classes"])})
 
 

@@ -8,15 +8,17 @@ from typing import Any
 import mne
 import numpy as np
 import torch
+from sklearn.base import clone
 from torch import nn
 
 from . import _storage
 from ._stateful import Ledger
 from ._storage import PathLike
 from .engine import Engine, Recipe
-from .inputs import Windows, as_array, as_windows
+from .inputs import Signal, Windows, as_array, as_windows
 from .inputs.kinds import is_list_of_recordings
 from .inputs.live import Clock, Cutter
+from .methods.base import Published
 from .network.copying import copy_module, fingerprint
 from .network.shapes import ShapeError, canonical, declared
 from .profile import profile_digest
@@ -34,13 +36,18 @@ class Stream:
     _kept: list[np.ndarray]
     _kept_gaps: list[np.ndarray]
     _said: set[str]
+    _answered: np.ndarray
 
     def __init__(
-        self, recipe: Recipe, resume: PathLike | None = None, info: mne.Info | None = None
+        self,
+        recipe: Recipe,
+        resume: PathLike | None = None,
+        info: mne.Info | None = None,
+        signal: Signal | None = None,
     ) -> None:
         # The model may go on training while the stream lives.
         self._recipe = replace(recipe, module=copy_module(recipe.module))
-        self._info, self._signal = info, recipe.signal
+        self._info, self._signal = info, signal or recipe.signal
         self.reset()
         if resume is not None:
             self._resume(resume)
@@ -61,6 +68,7 @@ class Stream:
         rows = self._as_rows(windows)
         engine = self._engine
         assert engine is not None
+        self._answered = self._answered[:0]
         gaps, size = self._clock.gaps(rows), engine.read_size
         outputs = [
             self._feed(rows.read(start, start + size), gaps[start : start + size])
@@ -91,6 +99,7 @@ class Stream:
                 "push_samples needs the channels and rate of the samples. Open the stream with "
                 "adapter.stream(info=raw.info)."
             )
+        self._answered = self._answered[:0]
         outputs = [self._feed(windows, gaps) for windows, gaps in cutter.cut(chunk, n_lost)]
         self._warn(engine, cutter.warnings)
         return np.concatenate([np.empty((0, engine.network.n_classes)), *outputs])
@@ -127,13 +136,14 @@ class Stream:
                 self._engine, self._kept, self._kept_gaps = engine, [], []
         else:
             output = engine.push(engine.no_windows(), final=True)
+            self._answered = engine.answered
         self._warn(engine)
         return output
 
     def reset(self) -> None:
         """Start a new recording from the source model. Unanswered windows are dropped."""
         self._engine, self._kept, self._kept_gaps, self._said = None, [], [], set()
-        self._clock = Clock()
+        self._clock, self._answered = Clock(), np.zeros(0, int)
         self._cutter = None if self._info is None else Cutter(self._info, self._signal)
         if self._cutter is not None:
             self._engine = Engine(self._recipe, self._cutter.window_shape)
@@ -209,10 +219,17 @@ class Stream:
         engine = self._engine
         assert engine is not None
         if not self._recipe.offline:
-            return engine.push(windows, gaps)
+            output = engine.push(windows, gaps)
+            self._answered = np.concatenate([self._answered, engine.answered])
+            return output
         self._kept.append(np.array(windows).reshape(-1, *engine.given_shape))
         self._kept_gaps.append(gaps)
         return np.empty((0, engine.network.n_classes))
+
+    def _last_windows(self, n_windows: int) -> tuple[np.ndarray, np.ndarray]:
+        """Give the numbers of the windows that the last call answered, and flag the bad ones."""
+        numbers = (self._engine.queue.n_out if self._engine else 0) + np.arange(-n_windows, 0)
+        return numbers, ~np.isin(numbers, self._answered)
 
     def _warn(self, engine: Engine, about_input: Sequence[str] = ()) -> None:
         # A complaint starts with a count that grows, and is made once all the same.
@@ -237,6 +254,11 @@ class Stream:
 
     def _resume(self, path: PathLike) -> None:
         saved = _storage.read(path, "stream")
+        if self._info is None and (info := saved.get("info")) is not None:
+            self._info = mne.create_info(list(info["ch_names"]), info["sfreq"], list(info["types"]))
+            self.reset()
+        if "clock" not in saved:
+            self._keep_former_settings(path, saved["identity"]["method"])
         for name, present in self._identity().items():
             _storage.require_same(path, name, saved["identity"].get(name), present)
         self._kept, self._said = list(saved["kept"]), set(saved["said"])
@@ -253,6 +275,26 @@ class Stream:
             self._engine = Engine(self._recipe, saved["window_shape"])
         if self._engine is not None and saved["engine"] is not None:
             self._engine.load_state_dict(saved["engine"])
+
+    def _keep_former_settings(self, path: PathLike, saved: dict[str, Any]) -> None:
+        """Go on as ``as_published()`` began in format 1, where its settings have since changed."""
+        method = self._recipe.method
+        if not isinstance(method, Published):
+            return
+        present, published = method.get_params(), method.as_published().get_params()
+        former = {
+            name: value
+            for name, value in method._formerly_published.items()
+            if saved.get(name) == value and present[name] == published[name]
+        }
+        # A setting or two may agree by chance; then the file is another method's, and is refused.
+        if 2 * len(former) > len(method._formerly_published):
+            warnings.warn(
+                f"{path} began under an earlier as_published(), and goes on with its {former}.",
+                stacklevel=4,
+            )
+            self._recipe = replace(self._recipe, method=clone(method).set_params(**former))
+            self.reset()
 
 
 def _has_rows(array: np.ndarray) -> bool:

@@ -12,12 +12,14 @@ from matplotlib.figure import Figure
 from sklearn.metrics import ConfusionMatrixDisplay, confusion_matrix
 
 from ._checks import check_choice
+from .coherence import coherence
 from .datasets import STAGES
 from .evaluation._metrics import calibration_bins, with_gains
 from .inputs import per_window
 from .source.labels import output_numbers
 
 __all__ = [
+    "plot_coherence",
     "plot_confusion",
     "plot_gains",
     "plot_hypnograms",
@@ -134,6 +136,58 @@ def plot_trace(
     ax.set(xlabel="Time (h)", ylabel="" if columns else unit)
     ax.margins(x=0)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
+    return _figure(ax)
+
+
+def plot_coherence(
+    trace: pd.DataFrame,
+    frozen: pd.DataFrame | None = None,
+    *,
+    width: int = 240,
+    epoch_length: float = 30.0,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw the coherence along one recording, and the corrections that were in force.
+
+    Parameters
+    ----------
+    trace : DataFrame
+        One recording's rows of :meth:`TestTimeAdapter.trace`, made without smoothing.
+    frozen : DataFrame, optional
+        The same for ``method="frozen"``.
+    width : int, default=240
+        The windows around each point that its coherence is taken over.
+    epoch_length : float, default=30
+        Seconds from one window to the next.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    if trace.recording.nunique() != 1:
+        raise ValueError("Plot one recording at a time: trace[trace.recording == name].")
+    ax, hour = _axes(ax, (8, 3.2)), epoch_length / 3600
+    centres = np.arange(0, len(trace), max(width // 24, 1))
+    for name, table, colour in (("frozen", frozen, _VERMILION), ("adapted", trace, _BLUE)):
+        if table is not None:
+            good = table[~table.bad]
+            near = (good[(good.window - centre).abs() <= width / 2] for centre in centres)
+            values = [coherence(part.filter(like="proba_").to_numpy()) for part in near]
+            ax.plot(centres * hour, values, color=colour, label=name)
+    if "choice" in trace:
+        choices = trace.choice.ffill().fillna("none")
+        # The longest few, since the first choices may each last for minutes only.
+        longest = choices[choices != "none"].value_counts().index[:4]
+        band: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "step": "post", "lw": 0}
+        for choice, colour in zip(longest, _COLOURS[2:], strict=False):
+            hours, is_on = trace.window * hour, 0.06 * (choices == choice)
+            ax.fill_between(hours, 0, is_on, color=colour, label=choice, **band)
+    ax.set(xlabel="Time (h)", ylabel="Coherence (nats)", ylim=(-0.07 * ax.get_ylim()[1], None))
+    ax.margins(x=0)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     return _figure(ax)
 
 
@@ -293,6 +347,31 @@ def plot_reliability(
     ax.set(xlabel="Confidence", ylabel="Accuracy", xlim=(0, 1.03), ylim=(0, 1.03), aspect="equal")
     ax.legend(loc="upper left", frameon=False)
     return _figure(ax)
+
+
+def _plot_probabilities(
+    probabilities: np.ndarray, names: Sequence[str], epoch_length: float, ax: Axes
+) -> None:
+    hours = np.arange(len(probabilities) + 1) * epoch_length / 3600
+    stacked = np.vstack([probabilities, probabilities[-1:]]).T
+    colours = [colour for colour, _ in zip(cycle(_COLOURS), names, strict=False)]
+    bands = _axes(ax, (0, 0)).stackplot(hours, stacked, colors=colours, step="post", linewidth=0)
+    ax.set(xlabel="Time (h)", ylabel="Probability", xlim=(0, hours[-1]), ylim=(0, 1))
+    ax.legend(bands, names, loc="lower left", bbox_to_anchor=(0, 1), ncols=8, frameon=False)
+
+
+def _plot_spectra(
+    log_power: np.ndarray, ch_names: Sequence[str] | None, sfreq: float | None, ax: Axes
+) -> None:
+    """Draw spectra of shape (2, n_chans, n_bins): as recorded, and as corrected."""
+    frequencies = np.linspace(0, sfreq / 2 if sfreq else 1, log_power.shape[-1])
+    before, after = 10 * log_power.mean(1) / np.log(10)
+    _axes(ax, (0, 0)).plot(frequencies, before, color=_VERMILION, label="As recorded")
+    ax.plot(frequencies, after, "--", color=_BLUE, label="As corrected in the end")
+    names = ", ".join(ch_names) if ch_names and len(ch_names) < 4 else "Mean of the channels"
+    xlabel = "Frequency (Hz)" if sfreq else "Frequency (share of the highest)"
+    ax.set(xlabel=xlabel, ylabel="Power (dB)", title=names)
+    ax.legend(frameon=False)
 
 
 def _codes(labels: Any, class_names: Sequence[str]) -> np.ndarray:

@@ -11,15 +11,18 @@ import braindecode_tta
 ROOT = Path(braindecode_tta.__file__).parent
 # From the bottom up. A part may import only those on earlier lines.
 LAYERS = """
-_channels _checks _screening _spectra _stateful _storage _parallel network
-profile inputs models
-methods smoothing datasets
-engine preprocessing
+_alignment _channels _checks _screening _spectra _stateful _storage _parallel network
+profile inputs models coherence
+methods smoothing datasets preprocessing
+engine
 stream source
 adapter training
 evaluation
 viz
-__init__
+report
+jobs
+cli
+__init__ __main__
 """
 LEVEL = {name: level for level, line in enumerate(LAYERS.splitlines()) for name in line.split()}
 

@@ -13,6 +13,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from braindecode_tta import TestTimeAdapter
+from braindecode_tta._alignment import riemannian_mean
 from braindecode_tta.methods import (
     ATTA,
     BN,
@@ -33,7 +34,6 @@ from braindecode_tta.methods import (
     rotta,
     ttime,
 )  # fmt: skip
-from braindecode_tta.methods.parts.alignment import riemannian_mean
 from braindecode_tta.models import MultiModal
 from braindecode_tta.preprocessing import Alignment
 from tests import helpers

@@ -2,11 +2,10 @@
 
 from ._annotations import to_annotations
 from ._drowsiness import load_drowsiness
-from ._hypnogram import read_hypnogram
 from ._night import read_night
 from ._simulate import make_sleep_recordings
 from ._sleep import load_shhs, load_sleep_edf
-from ._stages import STAGES
+from .hypnograms import STAGES, read_hypnogram
 
 __all__ = [
     "STAGES",

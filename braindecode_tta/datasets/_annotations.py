@@ -6,8 +6,8 @@ from typing import Any
 import mne
 import numpy as np
 
-from ._hypnogram import check_epoch_length
-from ._stages import STAGES, UNSCORED, Vocabulary
+from .hypnograms.reading import check_epoch_length
+from .hypnograms.stages import STAGES, UNSCORED, Vocabulary
 
 
 def to_annotations(
@@ -57,6 +57,7 @@ def to_annotations(
             f"night must be one recording with a window per label; it has {len(recordings)} "
             f"recordings and {len(night)} windows for {len(stages)} labels."
         )
-    info = recordings[0].raw.info
-    starts, stops = recordings[0].crop_inds[:, 1:].T / info["sfreq"]
-    return mne.Annotations(starts, stops - starts, stages, info["meas_date"])
+    raw = recordings[0].raw
+    starts, stops = recordings[0].crop_inds[:, 1:].T / raw.info["sfreq"]
+    # As in raw.annotations, onsets count from the start of the recording before any cropping.
+    return mne.Annotations(starts + raw.first_time, stops - starts, stages, raw.info["meas_date"])

@@ -6,10 +6,10 @@ import numpy as np
 import pooch
 from braindecode.datasets import BaseConcatDataset
 from scipy.io import loadmat
-from scipy.io.matlab import MatReadError
 
 from .._storage import PathLike
 from ._night import recording_info, windows_of
+from .hypnograms.arrays import MAT_ERRORS
 
 _PAGE = "https://figshare.com/articles/dataset/EEG_driver_drowsiness_dataset_unbalanced_/16586957"
 _FILE = "https://ndownloader.figshare.com/files/30706676"
@@ -40,13 +40,18 @@ def load_drowsiness(path: PathLike | None = None) -> BaseConcatDataset:
     The download is untried, and the loader has been run only on small files in the documented
     format. Check that the rows of the real file are in time order before you stream them.
     """
-    file = _downloaded() if path is None else Path(path).expanduser()
+    if path is None:
+        return _from_download()
+    return _read(Path(path).expanduser())
+
+
+def _read(file: Path) -> BaseConcatDataset:
     file = next(iter(sorted(file.glob("*.mat"))), file) if file.is_dir() else file
     if not file.is_file():
         raise FileNotFoundError(f"There is no .mat file at {file}. Download it from {_PAGE}.")
     try:
         content = loadmat(file, variable_names=_VARIABLES)
-    except (MatReadError, OSError, ValueError, IndexError, NotImplementedError) as error:
+    except MAT_ERRORS as error:
         raise ValueError(
             f"{file} is truncated, or is not a MATLAB file of version 7 or older ({error}). "
             f"Download it again from {_PAGE}."
@@ -54,8 +59,12 @@ def load_drowsiness(path: PathLike | None = None) -> BaseConcatDataset:
     if missing := [name for name in _VARIABLES if name not in content]:
         raise ValueError(f"{file} lacks the variables {missing}. The right file is at {_PAGE}.")
     X, subjects, labels = (content[name] for name in _VARIABLES)
+    if any(getattr(v, "dtype", np.dtype(object)).kind not in "fiub" for v in (X, subjects, labels)):
+        raise ValueError(
+            f"{file} has variables that are not numbers. The right file is at {_PAGE}."
+        )
     subjects, labels, names = subjects.ravel().astype(int), labels.ravel(), _CHANNELS.split()
-    if X.ndim != 3 or X.shape[1] != len(names) or not len(X) == len(subjects) == len(labels):
+    if X.shape[1:] != (len(names), 384) or not len(X) == len(subjects) == len(labels):
         raise ValueError(
             f"Expected EEGsample of shape (n, 30, 384) with n subjects and states, got {X.shape} "
             f"with {len(subjects)} and {len(labels)}."
@@ -71,11 +80,17 @@ def load_drowsiness(path: PathLike | None = None) -> BaseConcatDataset:
     return BaseConcatDataset(recordings)
 
 
-def _downloaded() -> Path:
+def _from_download() -> BaseConcatDataset:
+    """No hash is published, so the content is the check; what fails it is not kept."""
     cache = pooch.os_cache("braindecode_tta")
     try:
-        return Path(pooch.retrieve(_FILE, None, "drowsiness_unbalanced.mat", cache))
+        file = Path(pooch.retrieve(_FILE, None, "drowsiness_unbalanced.mat", cache))
     except OSError as error:
         raise FileNotFoundError(
             f"The driving data set could not be downloaded. Get it from {_PAGE} and pass its path."
         ) from error
+    try:
+        return _read(file)
+    except ValueError as error:
+        file.unlink()
+        raise ValueError(f"The download was not the data set, and is deleted: {error}") from error

@@ -1,21 +1,114 @@
-"""What MNE does not tell about an EDF or BDF file: units, duplicates, truncation, the clock."""
+"""EDF and BDF files as labs have them.
+
+MNE refuses other suffixes and a second of 60, drops the time of day with an invalid date, and
+does not apply the pauses of an EDF+D, so the few fields that are needed are read here.
+"""
 
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import numpy as np
+
 _BLOCK = 256
+_ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
+_MAX_ANNOTATION_BYTES = 50 * 10**6
+# The date of a clock that has a time of day and nothing more.
+NO_DATE = datetime(1970, 1, 1, tzinfo=UTC)
+# The date that EDF prescribes for anonymised files.
+ANONYMOUS = datetime(1985, 1, 1, tzinfo=UTC)
+_TAL = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)(?:\x15(\d{1,12}(?:\.\d*)?)?)?\x14([^\0]*)")
 
 
 @dataclass
-class Header:
-    """The fields of an EDF header that the readers need."""
+class Edf:
+    """The header of a file, from which single channels can be read."""
 
+    path: Path
     labels: list[str]
     units: list[str]
+    # For each signal: its physical minimum and maximum, then its digital ones, as written.
+    ranges: list[tuple[str, ...]]
+    samples_per_record: list[int]
+    n_records: int
+    record_duration: float
+    sample_size: int
+    # Dated NO_DATE if only the time of day is valid.
     start: datetime | None
     is_discontinuous: bool
+
+    def signals(self) -> list[int]:
+        """List the channels that hold samples."""
+        return [i for i, label in enumerate(self.labels) if label not in _ANNOTATIONS]
+
+    def rate(self, index: int) -> float:
+        """Give a channel's sampling rate."""
+        if not (self.record_duration > 0 and self.samples_per_record[index]):
+            raise ValueError(
+                f"{self.path} gives no sampling rate for {self.labels[index]!r}. Export it again."
+            )
+        return self.samples_per_record[index] / self.record_duration
+
+    def samples(self, index: int) -> np.ndarray:
+        """Read one channel, in its physical unit, with the records end to end."""
+        stored = self._bytes(index).reshape(-1, self.sample_size)
+        if self.sample_size == 2:
+            values = stored.view("<i2")[:, 0].astype(float)
+        else:
+            values = stored[:, 0] + 256.0 * stored[:, 1] + 65536.0 * stored[:, 2].view("i1")
+        try:
+            low, high, least, most = (float(v.replace(",", ".")) for v in self.ranges[index])
+            step = (high - low) / (most - least)
+        except (ValueError, ZeroDivisionError) as error:
+            raise ValueError(
+                f"{self.path} gives no valid range for {self.labels[index]!r}. Export it again."
+            ) from error
+        values *= step
+        values += low - least * step
+        return values
+
+    def annotations(self) -> list[tuple[float, float, str]]:
+        """Read the onset, duration and text of each annotation."""
+        events = []
+        for index in self._annotation_channels():
+            for onset, duration, texts in _TAL.findall(self._bytes(index).tobytes()):
+                words = filter(None, texts.split(b"\x14"))
+                events += [(float(onset), float(duration or 0), _text(word)) for word in words]
+        return events
+
+    def stretches(self) -> list[tuple[float, float]]:
+        """Give each unbroken stretch's start in the stored signal, and its true onset."""
+        channels = self._annotation_channels() if self.is_discontinuous else []
+        if not channels or not self.n_records:
+            return [(0.0, 0.0)]
+        stamps = [_TAL.match(record.tobytes()) for record in self._bytes(channels[0])]
+        onsets = np.array([float(stamp[1]) if stamp else np.nan for stamp in stamps])
+        pauses = np.diff(onsets) - self.record_duration
+        if not np.isfinite(onsets).all() or (pauses < -0.01).any() or onsets[0] < 0:
+            raise ValueError(
+                f"{self.path} is discontinuous (EDF+D), but the onsets of its records are missing "
+                "or out of order. Export it again."
+            )
+        firsts = np.flatnonzero(np.r_[True, pauses > 0.01])
+        return [(first * self.record_duration, float(onsets[first])) for first in firsts]
+
+    def _annotation_channels(self) -> list[int]:
+        channels = [i for i, label in enumerate(self.labels) if label in _ANNOTATIONS]
+        n_samples = self.n_records * sum(self.samples_per_record[i] for i in channels)
+        if n_samples * self.sample_size > _MAX_ANNOTATION_BYTES:
+            raise ValueError(
+                f"{self.path} has annotations over the limit of 50 MB. Export the stages alone."
+            )
+        return channels
+
+    def _bytes(self, index: int) -> np.ndarray:
+        edges = self.sample_size * np.cumsum([0, *self.samples_per_record])
+        if not self.n_records * edges[-1]:
+            return np.zeros((0, 0), np.uint8)
+        offset = _BLOCK * (1 + len(self.labels))
+        records = np.memmap(self.path, np.uint8, "r", offset, (self.n_records, edges[-1]))
+        return np.array(records[:, edges[index] : edges[index + 1]])
 
 
 def is_edf(path: Path) -> bool:
@@ -26,40 +119,64 @@ def is_edf(path: Path) -> bool:
     return path.suffix.lower() in (".edf", ".bdf") or (has_mark and len(first) == _BLOCK)
 
 
-def read_header(path: Path) -> Header:
+def read_header(path: Path) -> Edf:
     """Read the header, and refuse a file that is shorter than it says."""
     with path.open("rb") as file:
         fixed = file.read(_BLOCK).decode("latin-1").replace("\0", " ")
         try:
             n_records, n_signals = int(fixed[236:244]), int(fixed[252:256])
+            duration = float(fixed[244:252].replace(",", "."))
             table = file.read(_BLOCK * max(n_signals, 0)).decode("latin-1").replace("\0", " ")
 
             def column(offset: int, width: int) -> list[str]:
                 starts = range(offset * n_signals, (offset + width) * n_signals, width)
                 return [table[start : start + width].strip() for start in starts]
 
-            n_samples = sum(map(int, column(216, 8)))
+            counts = list(map(int, column(216, 8)))
+            if min(counts) < 0 or not 0 <= duration < 1e8:
+                raise ValueError("a negative size")
         except ValueError as error:
             raise ValueError(
                 f"{path} is truncated, or is not an EDF file: its header cannot be read. Copy or "
                 "export it again."
             ) from error
-    expected = _BLOCK * (1 + n_signals) + n_records * n_samples * (3 if fixed[0] == "\xff" else 2)
-    if path.stat().st_size < expected:
+    sample_size, data_size = (
+        3 if fixed[0] == "\xff" else 2,
+        path.stat().st_size - _BLOCK * (1 + n_signals),
+    )
+    record_size = max(sum(counts) * sample_size, 1)
+    if n_records < 0:  # the recorder never closed the file
+        n_records = max(data_size, 0) // record_size
+    if data_size < n_records * record_size:
         raise ValueError(
-            f"{path} is truncated: its header promises {expected} bytes, and it has "
-            f"{path.stat().st_size}. Copy or download it again."
+            f"{path} is truncated: its header promises {n_records * record_size} bytes of data, "
+            f"and it has {data_size}. Copy or download it again."
         )
-    return Header(column(0, 16), column(96, 8), _start(fixed), fixed[193:197] == "DF+D")
+    ranges = list(zip(*(column(offset, 8) for offset in (104, 112, 120, 128)), strict=True))
+    sizes = counts, n_records, duration, sample_size
+    return Edf(
+        path, column(0, 16), column(96, 8), ranges, *sizes, _start(fixed), fixed[193:197] == "DF+D"
+    )
 
 
 def _start(fixed: str) -> datetime | None:
-    fields = re.findall(r"\d+", f"{fixed[168:176]} {fixed[176:184]}")
-    try:
-        day, month, year, hour, minute, second = map(int, fields)
-        # Two digits mean 1985 to 2084, unless EDF+ spells the year out.
-        spelled = re.match(r"Startdate \d\d-\w{3}-(\d{4})", fixed[88:168])
-        year = int(spelled[1]) if spelled else year + (1900 if year >= 85 else 2000)
-        return datetime(year, month, day, hour, minute, second, tzinfo=UTC)
-    except ValueError:  # anonymised files often have no valid date
+    time = [int(field) for field in re.findall(r"[0-9]+", fixed[176:184])]
+    if len(time) != 3 or time[0] > 24 or max(time[1:]) > 60:
         return None
+    # Added up, since some recorders round to a second of 60.
+    since_midnight = timedelta(hours=time[0], minutes=time[1], seconds=time[2])
+    try:
+        day, month, year = map(int, re.findall(r"[0-9]+", fixed[168:176]))
+        # Two digits mean 1985 to 2084, unless EDF+ spells the year out.
+        spelled = re.match(r"Startdate \d\d-\w{3}-([12]\d{3})", fixed[88:168])
+        year = int(spelled[1]) if spelled else year + (1900 if year >= 85 else 2000)
+        return datetime(year, month, day, tzinfo=UTC) + since_midnight
+    except ValueError:
+        return NO_DATE + since_midnight
+
+
+def _text(word: bytes) -> str:
+    try:
+        return word.decode()
+    except UnicodeDecodeError:  # the standard says UTF-8, and older software writes this
+        return word.decode("latin-1")

@@ -1,8 +1,7 @@
 """From a recording and its hypnogram to a braindecode dataset of epochs."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import mne
@@ -11,13 +10,13 @@ import pandas as pd
 from braindecode.datasets import BaseConcatDataset, EEGWindowsDataset
 
 from .._storage import PathLike
-from ._hypnogram import as_hypnogram, check_epoch_length, read_hypnogram
+from ._edf import NO_DATE
 from ._signal import Signal, read_signal
-from ._stages import NO_DATE, STAGES
-
-_DAY = 86400
-# A hypnogram and its signal normally differ by this many epochs at most.
-_NORMAL_MISMATCH = 2
+from .hypnograms.annotations import of_annotations
+from .hypnograms.reading import check_epoch_length, read_scoring
+from .hypnograms.scoring import Scoring, checked
+from .hypnograms.stages import Vocabulary
+from .hypnograms.timeline import check_overlap, lay_on
 
 
 def read_night(
@@ -39,12 +38,13 @@ def read_night(
     Parameters
     ----------
     psg : path-like or mne.io.Raw
-        Any file that MNE reads, or a ``Raw``, which is not changed.
+        An EDF or BDF under any name, any file that MNE reads, or a ``Raw``, which is not changed.
     hypnogram : path-like or mne.Annotations, optional
         The stages. They are aligned by clock time if both sides have one, and otherwise count
         from the start of the recording. Without them every label is -1.
     channels : str or sequence of str
-        The channels, in the order wanted. Case and an ``EEG`` prefix do not matter.
+        The channels, in the order wanted. Case and an ``EEG`` prefix do not matter, and a
+        pair such as ``C4-M1`` is made from its two electrodes if the file has only those.
     sfreq : float, default=100
         The sampling rate to resample to.
     unit : {"uV", "mV", "V", "nV"}, optional
@@ -72,33 +72,58 @@ def read_night(
     n_times = round(sfreq * epoch_length)
     if n_times < 1 or abs(n_times - sfreq * epoch_length) > 1e-6:
         raise ValueError(f"{epoch_length} s at sfreq={sfreq} is not a whole number of samples.")
-    if isinstance(hypnogram, mne.Annotations):
-        hypnogram = as_hypnogram(hypnogram, codes, epoch_length)
-    elif hypnogram is not None:
-        hypnogram = read_hypnogram(hypnogram, codes=codes, column=column, epoch_length=epoch_length)
     signal = read_signal(psg, [channels] if isinstance(channels, str) else channels, sfreq, unit)
-    n_samples = signal.data.shape[1]
-    if n_samples < n_times:
-        raise ValueError(f"The recording lasts {n_samples / sfreq:g} s, less than one epoch.")
-
-    if hypnogram is None:
-        starts = n_times * np.arange(n_samples // n_times)
-        labels = np.full(len(starts), -1)
-    else:
-        onsets, labels = _epochs(hypnogram, epoch_length)
-        starts = np.round((onsets + _lead(hypnogram, signal, n_samples / sfreq)) * sfreq).astype(
-            int
+    recording = signal.recording
+    starts = whole_epochs(signal, n_times)
+    if signal.data.shape[1] < n_times or (hypnogram is None and not len(starts)):
+        raise ValueError(
+            f"The recording {psg} has no whole epoch of {epoch_length:g} s in its "
+            f"{recording.duration:g} s. Pass a shorter epoch_length."
         )
-        inside = (starts >= 0) & (starts + n_times <= n_samples)
-        _check_overlap(starts / sfreq, labels, inside, n_samples / sfreq, epoch_length)
-        keep = inside & ((labels >= 0) | keep_unscored)
-        asleep = starts[keep & (labels > 0)]
+    labels = np.full(len(starts), -1)
+    if isinstance(hypnogram, mne.Annotations):
+        scoring, name = of_annotations(hypnogram, Vocabulary(codes)), "the hypnogram"
+    elif hypnogram is not None:
+        scoring = read_scoring(hypnogram, codes, column, epoch_length, recording)
+        name = str(hypnogram)
+    if hypnogram is not None:
+        starts, labels = scored_epochs(scoring, name, signal, sfreq, epoch_length)
+        keep = (labels >= 0) | keep_unscored
+        asleep = starts[labels > 0]
         if crop_wake_mins is not None and len(asleep):
             margin = crop_wake_mins * 60 * sfreq
             keep &= (starts >= asleep[0] - margin) & (starts <= asleep[-1] + margin)
         starts, labels = starts[keep], labels[keep]
-    info = recording_info(signal.names, sfreq, signal.start)
-    return BaseConcatDataset([windows_of(signal.data, info, starts, n_times, labels, description)])
+    is_dated = recording.start is not None and recording.start - NO_DATE > timedelta(31)
+    info = recording_info(signal.names, sfreq, recording.start if is_dated else None)
+    # With no date, only the first sample's number remembers what was cropped.
+    first = 0 if is_dated else round(recording.first_time * sfreq)
+    night = windows_of(signal.data, info, starts, n_times, labels, description, first)
+    return BaseConcatDataset([night])
+
+
+def whole_epochs(signal: Signal, n_times: int) -> np.ndarray:
+    """Give the first sample of each epoch, counted from the start, that no pause touches."""
+    starts = n_times * np.arange(signal.data.shape[1] // n_times)
+    return starts[_is_recorded(starts, n_times, signal)]
+
+
+def scored_epochs(
+    scoring: Scoring, name: str, signal: Signal, sfreq: float, epoch_length: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the first sample and the label of each epoch that was recorded whole."""
+    stages, recording = checked(scoring, name, epoch_length), signal.recording
+    onsets, labels = lay_on(stages, scoring.clock, recording, epoch_length, name)
+    starts = np.round(onsets * sfreq).astype(int)
+    inside = _is_recorded(starts, round(sfreq * epoch_length), signal)
+    check_overlap(onsets, labels, inside, recording.duration, epoch_length, name)
+    return starts[inside], labels[inside]
+
+
+def _is_recorded(starts: np.ndarray, n_times: int, signal: Signal) -> np.ndarray:
+    firsts, stops = signal.stretches.T
+    stretch = np.searchsorted(firsts, starts, side="right") - 1
+    return (stretch >= 0) & (starts + n_times <= stops[stretch])
 
 
 def recording_info(names: Sequence[str], sfreq: float, start: datetime | None = None) -> mne.Info:
@@ -114,6 +139,7 @@ def windows_of(
     n_times: int,
     labels: np.ndarray,
     description: Mapping[str, Any] | None,
+    first_sample: int = 0,
 ) -> EEGWindowsDataset:
     """Make one recording's dataset from a signal and the first sample of each window."""
     metadata = pd.DataFrame(
@@ -125,63 +151,5 @@ def windows_of(
             "onset": starts / info["sfreq"],
         }
     )
-    raw = mne.io.RawArray(data, info, verbose="error")
+    raw = mne.io.RawArray(data, info, first_sample, verbose="error")
     return EEGWindowsDataset(raw, metadata, dict(description or {"recording": 1}))
-
-
-def _epochs(hypnogram: mne.Annotations, epoch_length: float) -> tuple[np.ndarray, np.ndarray]:
-    """Cut each run of one stage into whole epochs."""
-    runs: list[list[Any]] = []
-    for onset, duration, stage in zip(
-        hypnogram.onset, hypnogram.duration, hypnogram.description, strict=True
-    ):
-        if runs and runs[-1][2] == stage and abs(runs[-1][1] - onset) < 0.5:
-            runs[-1][1] = onset + duration
-        else:
-            runs.append([onset, onset + duration, stage])
-    counts = [int((end - onset) / epoch_length + 0.02) for onset, end, _ in runs]
-    if sum(counts) * epoch_length < 0.5 * hypnogram.duration.sum():
-        raise ValueError(
-            f"Most of the hypnogram's stages are shorter than an epoch of {epoch_length:g} s. "
-            "Pass the epoch_length that it was scored in."
-        )
-    onsets = [run[0] + epoch_length * np.arange(n) for run, n in zip(runs, counts, strict=True)]
-    labels = [STAGES.index(run[2]) if run[2] in STAGES else -1 for run in runs]
-    return np.concatenate(onsets), np.repeat(labels, counts)
-
-
-def _lead(hypnogram: mne.Annotations, signal: Signal, seconds: float) -> float:
-    """Give the time in the signal at which the hypnogram's onsets start counting."""
-    if hypnogram.orig_time is None or signal.start is None:
-        return -signal.first_time
-    lead = (hypnogram.orig_time - signal.start).total_seconds()
-    if abs((hypnogram.orig_time - NO_DATE).total_seconds()) > _DAY:
-        return lead
-    # Only the time of day is known: take the day that overlaps most.
-    first, last = hypnogram.onset[0], hypnogram.onset[-1] + hypnogram.duration[-1]
-    days = range(-1 - int(last // _DAY), 1 + int(seconds // _DAY))
-    leads = [lead % _DAY + day * _DAY for day in days]
-    return max(leads, key=lambda lead: min(last + lead, seconds) - max(first + lead, 0))
-
-
-def _check_overlap(
-    onsets: np.ndarray, labels: np.ndarray, inside: np.ndarray, seconds: float, epoch_length: float
-) -> None:
-    spans = (
-        f"the hypnogram runs from {onsets[0]:.0f} to {onsets[-1] + epoch_length:.0f} s, and the "
-        f"signal from 0 to {seconds:.0f} s"
-    )
-    if not (inside & (labels >= 0)).any():
-        raise ValueError(
-            f"The scored epochs do not overlap the signal: {spans}. Check that the files belong "
-            "together. To ignore their clocks, pass annotations with orig_time=None."
-        )
-    n_beyond = int((~inside & (labels >= 0)).sum())
-    n_bare = int((max(onsets[0], 0) + max(seconds - onsets[-1] - epoch_length, 0)) / epoch_length)
-    if max(n_beyond, n_bare) > _NORMAL_MISMATCH:
-        warnings.warn(
-            f"The lengths of hypnogram and signal do not match: {spans}. {n_beyond} scored epochs "
-            f"have no signal, and {n_bare} epochs of signal have no stage. Check epoch_length, "
-            "and that the files belong together.",
-            stacklevel=3,
-        )

@@ -15,8 +15,8 @@ from mne.datasets.sleep_physionet.age import data_path, fetch_data
 
 from .._storage import PathLike
 from ._edf import read_header
-from ._hypnogram import read_hypnogram
 from ._night import read_night
+from .hypnograms import read_hypnogram
 
 _VARIABLE, _SUBFOLDER = "PHYSIONET_SLEEP_PATH", "physionet-sleep-data"
 

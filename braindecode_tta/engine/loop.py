@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._stateful import Ledger
+from ..coherence import coherence
 from ..inputs import Windows
 from ..inputs.sequences import Framing
 from ..methods import Context
@@ -55,9 +56,11 @@ class Engine:
             self.context.warnings += network.warnings
             network.overlap = round(self.framing.n_answers / self.framing.stride)
             self.state = method.start(self.context)
-        self._stepper = Stepper(self.state, self.context)
+        self.stepper = Stepper(self.state, self.context)
         self.queue = Queue(network.n_classes, self.framing)
         self._smoother = self._new_smoother()
+        # The positions of the usable windows that the last push answered.
+        self.answered = np.zeros(0, int)
         self._recorder = Recorder() if tracing else None
         self._in_blocks = method.delay > 0
         self._delay: float = method.delay + self.framing.ahead
@@ -74,6 +77,7 @@ class Engine:
         """Take the next windows, flagged where they follow a gap; give what is now ready."""
         first = self.queue.n_out
         answers = self._joined(self._feed(windows, gaps, final))
+        self.answered = answers[0]
         return self.queue.filled(first, self._smoothed(answers, offline=False))
 
     def run(self, windows: Windows, progress: Any = None, gaps: Any = None) -> Outcome:
@@ -91,7 +95,7 @@ class Engine:
         filled = self.queue.filled(0, self._smoothed(answers, self._recipe.offline))
         complaints, queue = self.complaints(), self.queue
         has_learnt = queue.n_updates or queue.n_rolled_back
-        if self._stepper.learners and not has_learnt and len(answers[0]) >= self._block_size:
+        if self.stepper.learners and not has_learnt and len(answers[0]) >= self._block_size:
             complaints.append(
                 f"{type(self._recipe.method).__name__} never updated its weights: its gate or "
                 "filters turned every block away. See adapter.trace(X), and loosen them."
@@ -101,11 +105,12 @@ class Engine:
                 f"{gaps.sum()} of {len(gaps)} windows follow a gap in time, where sequences and "
                 "smoothing start afresh. Put the windows in time order."
             )
+        complaints += self.state.doubts(len(answers[0]), coherence(answers[1]))
         columns = self._recorder.columns(queue.n_seen, answers[0]) if self._recorder else {}
         return Outcome(filled, answers, columns, self.context.warnings, complaints)
 
     def complaints(self) -> list[str]:
-        """Describe the windows and updates that were left out so far, and the method's doubts."""
+        """Describe the windows and updates that had to be left out so far."""
         queue, messages = self.queue, []
         if queue.n_bad:
             messages.append(
@@ -117,7 +122,7 @@ class Engine:
                 f"{queue.n_rolled_back} updates turned non-finite and were rolled back. Lower "
                 "the learning rate, or check the scale of X."
             )
-        return messages + self.state.complaints()
+        return messages
 
     def no_windows(self) -> np.ndarray:
         """Make an empty chunk."""
@@ -136,7 +141,7 @@ class Engine:
     def state_dict(self) -> dict[str, Any]:
         """Give all that a resumed stream needs."""
         return {
-            "method": self._stepper.ledger.to_save(),
+            "method": self.stepper.ledger.to_save(),
             "smoother": Ledger(self._smoother).to_save(),
             "queue": Ledger(self.queue).to_save(),
             "generator": self.context.generator.get_state().numpy(),
@@ -144,7 +149,7 @@ class Engine:
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Go on from the output of :meth:`state_dict`."""
-        self._stepper.ledger.load(_placed(saved["method"], self.network))
+        self.stepper.ledger.load(_placed(saved["method"], self.network))
         Ledger(self._smoother).load(saved["smoother"])
         Ledger(self.queue).load(saved["queue"])
         self.context.generator.set_state(torch.from_numpy(saved["generator"]))
@@ -182,7 +187,7 @@ class Engine:
     def _step(self, n_frames: int, stop: int, is_trial: bool) -> Answers:
         queue = self.queue
         x, answered = queue.rows(n_frames, stop)
-        steps, first = self._stepper.take(x, may_split=not self._in_blocks), 0
+        steps, first = self.stepper.take(x, may_split=not self._in_blocks), 0
         for step in steps:
             queue.n_rolled_back += step.rolled_back
             queue.n_updates += int(np.count_nonzero(step.trace.get("updated", False)))
@@ -203,7 +208,7 @@ class Engine:
     def _try_ending(self, stop: int) -> list[Answers]:
         queue, ledger = self.queue, Ledger(self.queue)
         before = ledger.snapshot()
-        with self._stepper.trial():
+        with self.stepper.trial():
             answers = self._end(stop, True)
         n_bad = queue.n_bad
         ledger.restore(before)

@@ -2,7 +2,6 @@
 
 import hashlib
 import inspect
-import pickle
 import sys
 import warnings
 from collections.abc import Callable
@@ -14,24 +13,31 @@ import cloudpickle
 import joblib
 from torch import Tensor, nn
 
-from .._storage import replacing
-from ..network.copying import Portable, fingerprint
+from .. import _storage
+from ..network.copying import fingerprint
+from ..profile import SourceProfile
 
 
-def cached(folder: Path | None, ingredients: Callable[[], Any], compute: Callable[[], Any]) -> Any:
-    """Give the stored result for these ingredients, or compute and store it."""
+def cached(
+    folder: Path | None, ingredients: Callable[[], Any], compute: Callable[[], dict[str, Any]]
+) -> dict[str, Any]:
+    """Give the stored arrays and plain values for these ingredients, or compute and store them."""
     if folder is None:
         return compute()
-    path = folder / f"{joblib.hash((_package_digest(), _described(ingredients())))}.pkl"
+    path = folder / f"{digest_of(ingredients())}.result"
     if path.exists():
         try:
-            return pickle.loads(path.read_bytes())
-        except (pickle.UnpicklingError, EOFError) as error:
-            warnings.warn(f"{path} is damaged ({error}), and is computed again.", stacklevel=2)
+            return _storage.read(path, "result")
+        except ValueError as error:
+            warnings.warn(f"A cached result is computed again: {error}", stacklevel=2)
     result = compute()
-    with replacing(path) as draft:
-        draft.write_bytes(pickle.dumps(Portable(result)))
+    _storage.write(path, "result", result)
     return result
+
+
+def digest_of(ingredients: Any) -> str:
+    """Identify networks, settings and data, together with this package's own code."""
+    return joblib.hash((_package_digest(), _described(ingredients)))
 
 
 def _described(value: Any) -> Any:
@@ -39,6 +45,8 @@ def _described(value: Any) -> Any:
     if isinstance(value, nn.Module):
         layers = [(type(part), _settings(part)) for part in value.modules()]
         return fingerprint(value), _described(layers)
+    if isinstance(value, SourceProfile):
+        return _described(value._content())
     if isinstance(value, Tensor):
         return value.detach().cpu().numpy()
     if isinstance(value, type):

@@ -20,14 +20,17 @@ from tqdm.auto import tqdm
 from .._parallel import in_parallel
 from .._storage import PathLike
 from ..adapter import TestTimeAdapter
+from ..coherence import coherence
 from ..engine import Engine, Recipe
 from ..inputs import Sequences, Windows, as_windows, per_window, split_recordings
 from ..inputs.sequences import resolve_sequence
 from ..methods import METHODS, Frozen, Method
 from ..network.outputs import Output
+from ..network.weights import weights_of, with_weights
 from ..profile import SourceProfile
 from ..source.labels import output_numbers, scored
 from ..source.samplers import sequence_of
+from ..source.training import train
 from ._cache import cached
 from ._metrics import METRICS, compute_metrics
 from ._shifts import AdversarialNoise
@@ -84,7 +87,7 @@ def compare(
         The trained network's source profile.
     cache : path-like, optional
         A folder in which each result is kept, so that an interrupted run goes on where it
-        stopped. It holds pickles: use only a folder of your own.
+        stopped. It holds no pickle, and any that an earlier release left there is ignored.
     random_state : int, default=0
         Seeds training and the methods.
     verbose : bool, default=True
@@ -98,7 +101,8 @@ def compare(
     -------
     DataFrame
         A row per ``recording``, ``method`` and ``shift``, with ``subject``, ``fold``, the
-        metrics of :func:`compute_metrics`, ``ms_per_window``, ``n_updates``, and ``error``,
+        metrics of :func:`compute_metrics`, ``coherence`` (which needs no labels; see
+        :ref:`verdicts`), ``ms_per_window``, ``n_updates``, and ``error``,
         which is missing unless the method failed there.
     """
     base = TestTimeAdapter(
@@ -123,11 +127,11 @@ def compare(
     rows: list[dict[str, Any]] = []
     n_tasks = sum(len(names) for _, names in folds) * len(shifts)
     with tqdm(total=n_tasks, unit="recording", disable=not verbose) as bar:
-        for fold, (train, names) in enumerate(folds):
+        for fold, (rows_trained, names) in enumerate(folds):
             source = (
                 base
-                if train is None
-                else _trained(base, windows, labels, recordings, train, folder)
+                if rows_trained is None
+                else _trained(base, windows, labels, recordings, rows_trained, folder)
             )
             recipes = {name: _recipe(source, setup) for name, setup in setups.items()}
             n_classes = Engine(recipes["frozen"], windows.window_shape).network.n_classes
@@ -220,6 +224,7 @@ def _timed(recipe: Recipe, windows: Windows) -> dict[str, Any]:
     return {
         "probabilities": outcome.probabilities,
         "ms_per_window": 1e3 * (perf_counter() - start) / len(windows),
+        "coherence": coherence(outcome.answers[1]),
         "n_updates": engine.queue.n_updates,
         "notes": notes,
     }
@@ -239,7 +244,7 @@ def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     per_class = [column for column in table if column.startswith("f1_")]
     keys = ["recording", "method", "shift", "subject", "fold"]
     return table.reindex(
-        columns=[*keys, *METRICS, *per_class, "ms_per_window", "n_updates", "error"]
+        columns=[*keys, *METRICS, *per_class, "coherence", "ms_per_window", "n_updates", "error"]
     )
 
 
@@ -308,14 +313,14 @@ def _folds(
     codes = pd.factorize(people)[0]
     splits: Iterator[Any] = splitter.split(codes, y, codes) if hasattr(splitter, "split") else cv
     folds: list[tuple[np.ndarray | None, list[Any]]] = []
-    for train, test in splits:
-        if shared := set(people[train]) & set(people[test]):
+    for trained, test in splits:
+        if shared := set(people[trained]) & set(people[test]):
             raise ValueError(
                 f"cv puts the subjects {sorted(shared)[:5]} on both sides. Use a number of folds, "
                 "or a splitter by group such as GroupKFold."
             )
         tested = set(test.tolist())
-        folds.append((np.sort(train), [n for n, rows in recordings.items() if rows[0] in tested]))
+        folds.append((np.sort(trained), [n for n, rows in recordings.items() if rows[0] in tested]))
     names = [name for _, tested_names in folds for name in tested_names]
     if len(set(names)) < len(names):
         raise ValueError("cv tests a recording more than once. Use folds that do not overlap.")
@@ -334,9 +339,30 @@ def _trained(
     for number, positions in enumerate(recordings.values()):
         ids[positions] = number
     data = windows.take(rows), y[rows], ids[rows]
-    return cached(
-        folder, lambda: (base, _digest(data[0]), data[1:]), lambda: clone(base).fit(*data)
-    )
+    if folder is None:
+        return clone(base).fit(*data)
+    adapter = clone(base)
+
+    def fit() -> dict[str, Any]:
+        adapter.fit(*data)
+        return {
+            "weights": weights_of(adapter.model_.module_),
+            "profile": adapter.profile_._content(),
+        }
+
+    stored = cached(folder, lambda: (base, _digest(data[0]), data[1:]), fit)
+    if not hasattr(adapter, "model_"):
+        # Training for no epoch builds the module, whose sizes may come from the data.
+        epochs = {name: 0 for name in ("max_epochs", "retrain_epochs") if hasattr(base.model, name)}
+        untrained, sequence = (
+            clone(base.model).set_params(**epochs),
+            resolve_sequence(base.sequence),
+        )
+        parts = list(split_recordings(data[0], data[2]).values())
+        module = train(untrained, data[0], data[0], data[1], parts, sequence, 0)[0].module_
+        adapter.model = with_weights(module, stored["weights"], folder, any_width=True)
+        adapter.profile = SourceProfile._from_content(stored["profile"])
+    return adapter
 
 
 def _digest(windows: Windows) -> list[str]:

@@ -70,10 +70,11 @@ def _flattened(dataset: Any) -> tuple[list[Any], np.ndarray, np.ndarray, bool]:
     """Give the innermost datasets, each row's one and its number there, and if rows are theirs."""
     is_plain = type(dataset).__getitem__.__module__.startswith(_LIBRARIES)
     if isinstance(dataset, Subset | SliceDataset):
-        is_slice = isinstance(dataset, SliceDataset)
-        indices = np.asarray(dataset.indices_ if is_slice else dataset.indices, dtype=int)
-        leaves, owners, rows, is_inner_plain = _flattened(dataset.dataset)
-        is_plain &= is_inner_plain and not (is_slice and dataset.idx)
+        view: Any = dataset
+        is_slice = isinstance(view, SliceDataset)
+        indices = np.asarray(view.indices_ if is_slice else view.indices, dtype=int)
+        leaves, owners, rows, is_inner_plain = _flattened(view.dataset)
+        is_plain &= is_inner_plain and not (is_slice and view.idx)
         return leaves, owners[indices], rows[indices], is_plain
     if not isinstance(dataset, ConcatDataset):
         return [dataset], np.zeros(len(dataset), int), np.arange(len(dataset)), True

@@ -45,6 +45,7 @@ class Cutter(Stateful):
             raise TypeError(f"info must be an mne.Info, such as raw.info, got {info!r:.80}.")
         self._convert = conversion(info, None, expected)
         self._names, self._rate = list(info["ch_names"]), float(info["sfreq"])
+        self._types = tuple(info.get_channel_types())
         self._duration = expected.duration or 0.0
         # The samples from the start of the next window on, and that window's number.
         self.samples = np.zeros((len(self._convert.picks), 0))
@@ -63,8 +64,8 @@ class Cutter(Stateful):
         return len(self._convert.mixing), self._convert.signal.n_times or 0
 
     def identity(self) -> dict[str, Any]:
-        """Describe the channels in use, so that a stream is resumed on the same ones."""
-        return {"channels": tuple(self._names[i] for i in self._convert.picks), "sfreq": self._rate}
+        """Describe the samples, so that a stream is resumed on the same channels."""
+        return {"ch_names": tuple(self._names), "types": self._types, "sfreq": self._rate}
 
     def cut(self, chunk: Any, n_lost: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Add samples, after some that were lost; yield whole windows with their gap flags."""

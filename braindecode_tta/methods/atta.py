@@ -1,6 +1,6 @@
 """ATTA: adaptive test-time adaptation for several modalities."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -20,6 +20,8 @@ from .parts.losses import kl_divergence
 Fusion = Literal["bmf", "eamf", "pmf", "rwms"]
 # What the authors' code adds to a divergence, only so as not to divide by zero.
 _NO_TOLERANCE = 1e-10
+# The epochs in one of the paper's samples.
+_SEQUENCE = 35
 
 
 class ATTA(BlockMethod):
@@ -75,6 +77,10 @@ class ATTA(BlockMethod):
 
     The trace has ``weight_<modality>`` and ``lr``.
 
+    :meth:`as_published` has batch statistics, a learning rate of 1e-3, a retained momentum of
+    0.02 and next to no tolerance. The paper's batch of 20 and bank of 16 are sequences of 35
+    epochs, so they are 700 and 560 windows, with ``sequence=35`` or without.
+
     References
     ----------
     Jia et al. (2024). ATTA: adaptive test-time adaptation for multi-modal sleep stage
@@ -95,28 +101,15 @@ class ATTA(BlockMethod):
     pseudo_labels: Literal["fused", "own"] = "fused"
     head: str | None = None
 
-    @classmethod
-    def as_published(cls, **changes: Any) -> Self:
-        """Use the paper's settings.
-
-        Parameters
-        ----------
-        **changes
-            Parameters to set otherwise.
-
-        Returns
-        -------
-        ATTA
-            Batch statistics, a learning rate of 1e-3, a retained momentum of 0.02, and next to
-            no tolerance.
-        """
-        published: dict[str, Any] = {
-            "statistics": "batch",
-            "lr": 1e-3,
-            "retained_momentum": 0.02,
-            "tolerance": _NO_TOLERANCE,
-        }
-        return cls(**{**published, **changes})
+    _published: ClassVar[dict[str, Any]] = {
+        "batch_size": 20 * _SEQUENCE,
+        "bank_size": 16 * _SEQUENCE,
+        "statistics": "batch",
+        "lr": 1e-3,
+        "retained_momentum": 0.02,
+        "tolerance": _NO_TOLERANCE,
+    }
+    _formerly_published: ClassVar[dict[str, Any]] = {"batch_size": 20, "bank_size": 16}
 
     @property
     def delay(self) -> int:
@@ -124,6 +117,11 @@ class ATTA(BlockMethod):
 
     def start(self, context: Context) -> State:
         return _ATTAState(context, self)
+
+
+def _precise(values: Tensor) -> Tensor:
+    """Go to double precision, which divergences near zero need, and which only a CPU always has."""
+    return values.cpu().double()
 
 
 def similarity(adaptive: Tensor, retained: Tensor, tolerance: float = _NO_TOLERANCE) -> Tensor:
@@ -145,7 +143,7 @@ def fusion_weights(similarities: Tensor, fusion: Fusion, draws: Tensor) -> Tenso
 
 def bank_prediction(features: Tensor, keys: Tensor, values: Tensor, n_neighbors: int) -> Tensor:
     """Equations 8 and 9: the probabilities of the nearest keys, weighted by inverse distance."""
-    distances = torch.cdist(features.double(), keys.double())
+    distances = torch.cdist(_precise(features), _precise(keys))
     nearest, rows = distances.topk(min(n_neighbors, len(keys)), largest=False)
     weights = 1 / (nearest + 1e-12)
     return ((weights / weights.sum(1, keepdim=True))[..., None] * values[rows]).sum(1)
@@ -176,11 +174,11 @@ class _Modality(Stateful):
         """Give the probabilities of equation 1, the similarity, and the adaptive features."""
         n_classes = self._network.n_classes
         output = self.statistics.see(x) if is_new else self.statistics.recall(x)
-        adaptive = retained = output[:, :n_classes].double().softmax(1)
+        adaptive = retained = _precise(output[:, :n_classes]).softmax(1)
         if self._method.retained:
             with torch.no_grad(), self.learner.using(self.retained):
                 logits = self.statistics.recall_with(x, self.retained_moments)[:, :n_classes]
-            retained = logits.double().softmax(1)
+            retained = _precise(logits).softmax(1)
         agreement = similarity(adaptive.detach(), retained.detach(), self._method.tolerance)
         return (adaptive + retained) / 2, agreement, output[:, n_classes:].detach()
 
@@ -189,7 +187,7 @@ class _Modality(Stateful):
         if self.keys is None or self.values is None:
             return 1.0
         n_neighbors = self._method.n_neighbors
-        remembered = bank_prediction(features, self.keys, self.values.double(), n_neighbors)
+        remembered = bank_prediction(features, self.keys, _precise(self.values), n_neighbors)
         return rate_factor(probabilities.detach(), remembered)
 
     def update(self, loss: Tensor, rate: float) -> bool:
@@ -208,7 +206,7 @@ class _Modality(Stateful):
     def remember(self, features: Tensor, probabilities: Tensor) -> None:
         """Add to the bank, first in, first out."""
         if self._head is not None:
-            keys, values = features, probabilities.to(features)
+            keys, values = features, probabilities.to(features.dtype).to(features.device)
             if self.keys is not None and self.values is not None:
                 keys, values = torch.cat([self.keys, keys]), torch.cat([self.values, values])
             size = self._method.bank_size
@@ -239,9 +237,9 @@ class _ATTAState(State):
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
         method = self._method
         signals = self._split(x)
-        masks = [torch.from_numpy(usable(signal)).to(x.device) for signal in signals]
+        masks = [torch.from_numpy(usable(signal)) for signal in signals]
         live = [(m, signals[m][mask], mask) for m, mask in enumerate(masks) if mask.any()]
-        draws = uniform(self._context.generator, len(x)).to(x.device)
+        draws = uniform(self._context.generator, len(x))
 
         with torch.enable_grad():
             outputs, fused, _ = self._forward(live, draws, is_new=True)
@@ -257,7 +255,7 @@ class _ATTAState(State):
         outputs, fused, weights = self._forward(live, draws, is_new=False)
         for m, (p, z) in outputs.items():
             self.modalities[m].remember(z, p)
-        trace = dict(zip(self._channels, weights.cpu().numpy().T, strict=True))
+        trace = dict(zip(self._channels, weights.numpy().T, strict=True))
         trace = {f"weight_{name}": values for name, values in trace.items()}
         return fused.log(), {**trace, "lr": rate * method.lr, "updated": updated}
 

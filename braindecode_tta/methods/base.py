@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from inspect import signature
-from typing import Any, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
 import torch
@@ -102,8 +102,11 @@ class State(Stateful):
         """
         return self._network(x), {}
 
-    def complaints(self) -> list[str]:
-        """Say what the user should know about the recording so far."""
+    def doubts(self, n_windows: int, coherence: float) -> list[str]:
+        """Say what the user should know of a whole recording, given its coherence.
+
+        :meta private:
+        """
         return []
 
     def export(self) -> nn.Module:
@@ -155,3 +158,27 @@ class Method(BaseEstimator):
             The object that the stream feeds windows to.
         """
         raise NotImplementedError(f"{type(self).__name__} must implement start(context).")
+
+
+class Published(Method):
+    """A method from a paper, whose defaults may differ from its authors' settings."""
+
+    _published: ClassVar[dict[str, Any]] = {}
+    # What as_published gave in format 1, where that has changed since.
+    _formerly_published: ClassVar[dict[str, Any]] = {}
+
+    @classmethod
+    def as_published(cls, **changes: Any) -> Self:
+        """Use the authors' settings, which the class's notes give where they are not the defaults.
+
+        Parameters
+        ----------
+        **changes
+            Parameters to set otherwise.
+
+        Returns
+        -------
+        Method
+            An instance of this class.
+        """
+        return cls(**{**cls._published, **changes})

@@ -1,13 +1,13 @@
 """Adaptation of the normalisation statistics alone."""
 
 from contextlib import suppress
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
-import torch
+import numpy as np
 from torch import Tensor, nn
 
 from .._checks import Fraction
-from ..network.norms import BatchNorm, Moments, StopForward, batch_moments
+from ..network.norms import BatchNorm, Moments, StopForward, row_moments
 from .base import Context, Reader, State, Trace
 from .parts.blocks import BlockMethod, BlockState, make_statistics, require_work
 from .parts.statistics import BatchStatistics, Statistics
@@ -29,6 +29,10 @@ class BN(BlockMethod):
     momentum : float, default=0.1
         Weight of a block in the moving average.
 
+    Notes
+    -----
+    :meth:`as_published` has blocks of 200, as this baseline has in Tent's code.
+
     References
     ----------
     Li et al. (2016). Revisiting batch normalization for practical domain adaptation.
@@ -36,6 +40,8 @@ class BN(BlockMethod):
 
     statistics: Literal["batch", "running"] = "batch"
     momentum: Fraction = 0.1
+
+    _published: ClassVar[dict[str, Any]] = {"batch_size": 200}
 
     def start(self, context: Context) -> State:
         require_work(self, [], BatchStatistics(context.network))
@@ -69,14 +75,12 @@ class _WholeRecording(State):
         return self.statistics.export()
 
     def _measure(self, layer: BatchNorm, read: Reader) -> Moments:
-        n_rows, sums = 0, torch.zeros((), dtype=torch.float64, device=self._network.device)
+        n_rows, sums = 0, np.zeros(())
 
         def normalise(other: BatchNorm, z: Tensor) -> Tensor:
             nonlocal n_rows, sums
             if other is layer:
-                mean, variance = (moment.double() for moment in batch_moments(z))
-                n_rows += len(z)
-                sums = sums + len(z) * torch.stack([mean, variance + mean * mean])
+                n_rows, sums = n_rows + len(z), sums + np.stack(row_moments(z)).sum(1)
                 if layer.per_window:  # otherwise it may run again
                     raise StopForward
             return self.statistics.held(other, z)
@@ -85,5 +89,4 @@ class _WholeRecording(State):
             with suppress(StopForward):
                 self._network(x, normalise)
         mean, square = sums / n_rows
-        dtype = self._network.dtype
-        return mean.to(dtype), (square - mean * mean).clamp_min(0).to(dtype)
+        return x.new_tensor(mean), x.new_tensor(np.maximum(square - mean * mean, 0))

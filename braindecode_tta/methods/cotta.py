@@ -1,5 +1,7 @@
 """CoTTA: continual test-time adaptation."""
 
+from typing import Any, ClassVar
+
 import torch
 from torch import Tensor, nn
 
@@ -40,6 +42,8 @@ class CoTTA(GradientMethod):
     The image augmentations are replaced by a gain, a shift in time and noise, each of 5%.
     The trace has ``augmented``.
 
+    :meth:`as_published` has the authors' blocks of 200.
+
     References
     ----------
     Wang et al. (2022). Continual test-time domain adaptation. CVPR.
@@ -51,6 +55,8 @@ class CoTTA(GradientMethod):
     restore: Fraction = 0.01
     min_confidence: Fraction = 0.92
     n_augmentations: Count = 32
+
+    _published: ClassVar[dict[str, Any]] = {"batch_size": 200}
 
     @property
     def delay(self) -> int:

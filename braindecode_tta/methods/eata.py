@@ -1,6 +1,7 @@
 """EATA: efficient, anti-forgetting entropy minimisation."""
 
 from math import log
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -43,6 +44,8 @@ class EATA(GradientMethod):
     every window. The Fisher information comes from the stream's first blocks, since source
     data are not at hand. The trace has ``n_selected``.
 
+    :meth:`as_published` has the authors' penalty: a weight of 2000, from 2000 windows.
+
     References
     ----------
     Niu et al. (2022). Efficient test-time model adaptation without forgetting. ICML.
@@ -54,6 +57,8 @@ class EATA(GradientMethod):
     max_similarity: Fraction = 0.4
     fisher_weight: NonNegative = 1.0
     fisher_blocks: Count = 4
+
+    _published: ClassVar[dict[str, Any]] = {"fisher_weight": 2000.0, "fisher_blocks": 32}
 
     def start(self, context: Context) -> State:
         return _EATAState(context, self)

@@ -1,24 +1,33 @@
 """Gated Tent: section 3.4 of the StableSleep paper."""
 
-from typing import Any, Self
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._checks import Fraction, NonNegative
 from .base import Context, State, Trace
 from .parts.blocks import GradientMethod, GradientState, StatisticsChoice
 from .parts.losses import entropy
 from .parts.rails import EntropyGate, Snapshot
+from .parts.referee import Referee
 from .parts.statistics import RunningStatistics
+
+# Windows in a row with no update that lasted, after which the user is told.
+_LONG = 256
+_HELD_BACK = (
+    f"GatedTent's gate or reset held it back for {_LONG} windows in a row, in which it did not "
+    "adapt. See gate and reset in adapter.trace(X), and loosen them or use method='auto'."
+)
 
 
 class GatedTent(GradientMethod):
     """Tent with refreshed statistics, an entropy gate and a reset to a moving snapshot.
 
     Each block is predicted first. If the gate is open, the running statistics move towards
-    the block and the normalisation layers take one Adam step on its mean entropy. If the
-    adapted state has then drifted from its snapshot, it is put back there.
+    the block and the normalisation layers take one Adam step on its mean entropy. If they
+    have then drifted from their snapshot, they are put back there. If the rails hold the method
+    back for long, it warns.
 
     Parameters
     ----------
@@ -43,16 +52,25 @@ class GatedTent(GradientMethod):
         Weight of the adapted state in the snapshot, at each update.
     max_drift : float, default=0.03
         Root-mean-square distance from the snapshot that counts as drift.
+    judge : bool, default=True
+        Whether the source network predicts for as long as it is coherent and the adapted one
+        is no more so (see :doc:`/auto`). Adaptation goes on behind it. This rail is ours.
 
     Notes
     -----
     The paper gives no values for the bounds, the averages or the drift criterion. Drift is
-    measured over the scales, the shifts, the running means (in source standard deviations)
-    and the logs of the running standard deviations. The paper's median filter is the
-    adapter's ``smoothing="median"``.
+    measured over the scales and shifts alone: the statistics move fast when the device has
+    changed, and that is no drift. A reset undoes its own block's refresh too. The paper's median
+    filter is the adapter's ``smoothing="median"``.
 
     The trace has ``gate``, ``gate_entropy`` and ``drift`` as they stand after each window;
-    ``updated`` and ``reset`` mark the last window of a block.
+    ``updated`` and ``reset`` mark the last window of a block, and ``source`` the windows that
+    the judge gave to the source network.
+
+    :meth:`as_published` follows sections 3.1 and 3.4: running statistics, no look-ahead and no
+    judge. It has the authors' learning rate of 5e-4, and bounds tight enough for both rails to
+    act on a night. Their script does otherwise: for that, pass it ``statistics="batch"``,
+    ``batch_size=128``, ``gate=False`` and ``reset=False``.
 
     References
     ----------
@@ -70,23 +88,22 @@ class GatedTent(GradientMethod):
     reset: bool = True
     snapshot_momentum: Fraction = 0.05
     max_drift: NonNegative = 0.03
+    judge: bool = True
 
-    @classmethod
-    def as_published(cls, **changes: Any) -> Self:
-        """Use the settings of the authors' streaming script, with our values for the rails.
-
-        Parameters
-        ----------
-        **changes
-            Parameters to set otherwise.
-
-        Returns
-        -------
-        GatedTent
-            Batch statistics over 128 windows and a learning rate of 5e-4.
-        """
-        published: dict[str, Any] = {"statistics": "batch", "batch_size": 128, "lr": 5e-4}
-        return cls(**{**published, **changes})
+    _published: ClassVar[dict[str, Any]] = {
+        "lr": 5e-4,
+        "min_entropy": 0.15,
+        "max_entropy": 0.6,
+        "max_drift": 0.005,
+        "judge": False,
+    }
+    _formerly_published: ClassVar[dict[str, Any]] = {
+        "statistics": "batch",
+        "batch_size": 128,
+        "min_entropy": 0.02,
+        "max_entropy": 0.9,
+        "max_drift": 0.03,
+    }
 
     def start(self, context: Context) -> State:
         context.network.shorten_stem()
@@ -99,26 +116,45 @@ class _GatedState(GradientState):
         self._resets = method.reset
         low, high = (method.min_entropy, method.max_entropy) if method.gate else (0, 1)
         self.gate = EntropyGate(low, high, method.entropy_momentum)
-        self.snapshot = Snapshot(self._adapted(), method.snapshot_momentum, method.max_drift)
+        self.snapshot = Snapshot(self.learner.values, method.snapshot_momentum, method.max_drift)
+        self.referee = Referee(context.network.n_classes) if method.judge else None
+        self.n_held_back = 0
+
+    def migrated(self, path: str, saved: dict[str, Any]) -> dict[str, Any]:
+        # In format 1 the snapshot held the statistics too, behind the scales and shifts.
+        snapshot = saved[f"{path}/snapshot0"]
+        values = snapshot["values"][: len(self.learner.values)].to(self.learner.values)
+        return {**saved, f"{path}/snapshot0": {**snapshot, "values": values}}
+
+    def step(self, x: Tensor) -> tuple[Tensor, Trace]:
+        is_source = self._prefers_source()
+        logits, trace = super().step(x)
+        return self._source_logits(x) if is_source else logits, {**trace, "source": is_source}
+
+    def export(self) -> nn.Module:
+        if not self._prefers_source():
+            return super().export()
+        with self.learner.using(self.learner.source):
+            return self._network.frozen_copy()
 
     def wants_graph(self) -> bool:
         # A shut gate mostly stays shut. Statistics that move as they see cannot be run twice.
         return self.gate.is_open or not isinstance(self.statistics, RunningStatistics)
 
     def learn(self, x: Tensor, logits: Tensor) -> Trace:
-        had_graph = self.wants_graph()
-        if not self.gate.admits(logits):
-            return self.idle()
-        if not had_graph:
-            logits = self.statistics.recall(x)
-        updated = self.learner.step(entropy(logits).mean())
-        self.statistics.refresh()
-        reset = self._resets and self.snapshot.has_drifted(self._adapted())
-        if reset:
-            n_parameters = len(self.learner.values)
-            self.learner.reset(self.snapshot.values[:n_parameters])
-            self.statistics.go_to(self.snapshot.values[n_parameters:])
-        return {**self.idle(), "updated": updated, "reset": reset}
+        trace = self._update(x, logits)
+        was_held_back = not self.gate.is_open or trace["reset"]
+        self.n_held_back = (self.n_held_back + len(x)) * was_held_back
+        if self.n_held_back >= _LONG and _HELD_BACK not in self._context.warnings:
+            self._context.warnings.append(_HELD_BACK)
+        if self.referee is not None:
+            rows = self.referee.wanted(len(x))
+            source = self._source_logits(x)[rows] if self._network.span > 1 else None
+            if source is None:
+                source = self._source_logits(x[rows]) if len(rows) else logits[:0]
+            self.referee.add(len(x), logits[rows], source)
+            self.referee.decide()
+        return trace
 
     def idle(self) -> Trace:
         return {
@@ -129,6 +165,24 @@ class _GatedState(GradientState):
             "reset": False,
         }
 
-    def _adapted(self) -> Tensor:
-        position = self.statistics.position()
-        return torch.cat([self.learner.values.to(position), position])
+    def _update(self, x: Tensor, logits: Tensor) -> Trace:
+        had_graph = self.wants_graph()
+        if not self.gate.admits(logits):
+            return self.idle()
+        if not had_graph:
+            logits = self.statistics.recall(x)
+        updated = self.learner.step(entropy(logits).mean())
+        reset = self._resets and self.snapshot.has_drifted(self.learner.values)
+        if reset:
+            self.learner.reset(self.snapshot.values)
+        else:
+            self.statistics.refresh()
+        return {**self.idle(), "updated": updated and not reset, "reset": reset}
+
+    def _prefers_source(self) -> bool:
+        return self.referee is not None and self.referee.prefers_reference
+
+    @torch.no_grad()
+    def _source_logits(self, x: Tensor) -> Tensor:
+        with self.learner.using(self.learner.source):
+            return self._network(x)

@@ -6,17 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._alignment import covariances, riemannian_mean, whitener
 from .._checks import Count, Fraction, NonNegative
-from .base import Context, Method, State, Trace
+from .base import Context, Published, State, Trace
 from .parts.aligned import AlignedState
-from .parts.alignment import covariances, riemannian_mean, whitener
 from .parts.blocks import StatisticsChoice
 from .parts.losses import entropy
 
 Weighting = Literal["exponential", "linear", "uniform"]
 
 
-class OTTA(Method):
+class OTTA(Published):
     """Align and normalise each window with a buffer of the latest ones, and minimise entropy.
 
     It expects a network that was trained on aligned data: see

@@ -1,7 +1,7 @@
 """Memory-bank prototypes, after Jang et al."""
 
 from math import inf
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -10,18 +10,21 @@ from torch.nn import functional as F
 
 from .._checks import Between, Count, Fraction, NonNegative
 from ..network.heads import Head
-from .base import Context, Method, State, Trace
+from .base import Context, Published, State, Trace
 from .gated_tent import GatedTent
 from .parts.augment import permuted, with_noise
 from .parts.blocks import StatisticsChoice, make_statistics, require_work
 from .parts.learner import Learner
 from .parts.losses import energy, entropy
 from .parts.rails import EntropyGate, Snapshot
+from .parts.referee import Referee
 
 Margin = Annotated[float, Between(-inf)]
+# Windows between two comparisons of the prototypes with the head.
+_REVIEW = 16
 
 
-class Prototype(Method):
+class Prototype(Published):
     """Classify each window by class prototypes that follow a bank of recent windows.
 
     Each window enters the bank, and one leaves. The normalisation layers take an AdamW step
@@ -57,7 +60,8 @@ class Prototype(Method):
     bias : bool, default=True
         Whether the head's bias is added to the similarities.
     rails : bool, default=True
-        Whether :class:`GatedTent`'s gate and reset guard the gradient steps.
+        Whether :class:`GatedTent`'s gate and reset guard the gradient steps, and the network's
+        own head predicts for as long as it is coherent and the prototypes are no more so.
     bn_updates, memory, prototypes : bool, default=True
         The ablations of Table II: the gradient steps; the bank (without it, the newest window
         alone); the prototypes (without them, the network's own output).
@@ -78,7 +82,10 @@ class Prototype(Method):
     ``step_every``, ``anchor``, ``bias`` and ``rails`` are ours. As published, the prototypes
     of the classes seen last outgrow the others, and win whatever the window.
 
-    The trace has ``energy``, ``gate`` and ``reset``.
+    The trace has ``energy``, ``gate``, ``reset``, and ``head`` where that predicted.
+
+    :meth:`as_published` has source statistics and a step of 1e-3 at every window, with no
+    anchor, bias or rails.
 
     References
     ----------
@@ -106,22 +113,14 @@ class Prototype(Method):
     prototypes: bool = True
     head: str | None = None
 
-    @classmethod
-    def as_published(cls, **changes: Any) -> Self:
-        """Use the paper's settings.
-
-        Parameters
-        ----------
-        **changes
-            Parameters to set otherwise.
-
-        Returns
-        -------
-        Prototype
-            Source statistics and a step of 1e-3 at every window; no anchor, bias or rails.
-        """
-        published: dict[str, Any] = {"statistics": "source", "lr": 1e-3, "step_every": 1}
-        return cls(**{**published, "anchor": 0.0, "bias": False, "rails": False, **changes})
+    _published: ClassVar[dict[str, Any]] = {
+        "statistics": "source",
+        "lr": 1e-3,
+        "step_every": 1,
+        "anchor": 0.0,
+        "bias": False,
+        "rails": False,
+    }
 
     def start(self, context: Context) -> State:
         return _PrototypeState(context, self)
@@ -165,6 +164,7 @@ class _PrototypeState(State):
         rails = GatedTent()
         self.gate = EntropyGate(rails.min_entropy, rails.max_entropy, rails.entropy_momentum)
         self.snapshot = Snapshot(self.learner.values, rails.snapshot_momentum, rails.max_drift)
+        self.referee = Referee(network.n_classes)
         self.prototypes = head.weight
         # Each item of the bank is a window above its augmented copy.
         self.bank: tuple[Tensor, ...] = ()
@@ -194,19 +194,34 @@ class _PrototypeState(State):
                 # In a sequence, the window's answer is the one that it had among its neighbours.
                 output = reread if self._network.span == 1 else output
             logits, features = head.split(output)
+            is_head = self.referee.prefers_reference
             if method.prototypes:
                 self._move_prototypes()
-                logits = head.rescored(output, self.prototypes, head.bias if method.bias else None)
+                logits = self._refereed(output)
             rows.append(torch.cat([logits, head.logits(features)]))
-            trace.append((stepped or moved or method.prototypes, self.gate.is_open, reset))
+            trace.append((stepped or moved or method.prototypes, self.gate.is_open, reset, is_head))
         predicted, source = torch.stack(rows, dim=1)
-        columns = dict(zip(("updated", "gate", "reset"), np.array(trace).T, strict=True))
+        columns = dict(zip(("updated", "gate", "reset", "head"), np.array(trace).T, strict=True))
         return predicted, {**columns, "energy": energy(source).cpu().numpy()}
 
     def export(self) -> nn.Module:
         frozen, method = self.statistics.export(), self._method
+        has_own = method.prototypes and not self.referee.prefers_reference
         bias = self._head.bias if method.bias else None
-        return self._head.replaced(frozen, self.prototypes, bias) if method.prototypes else frozen
+        return self._head.replaced(frozen, self.prototypes, bias) if has_own else frozen
+
+    def _refereed(self, output: Tensor) -> Tensor:
+        """Give a window's logits by the prototypes or, while that is no worse, by the head."""
+        method, head, referee = self._method, self._head, self.referee
+        own = head.split(output)[0]
+        logits = head.rescored(output, self.prototypes, head.bias if method.bias else None)
+        chosen = own if referee.prefers_reference else logits
+        if method.rails:
+            rows = referee.wanted(1)
+            referee.add(1, logits[rows], own[rows])
+            if self.count % _REVIEW == 0:
+                referee.decide()
+        return chosen
 
     def _augmented(self, x: Tensor) -> Tensor:
         generator = self._context.generator

@@ -6,11 +6,11 @@ from torch.nn import functional as F
 
 from .._checks import Count
 from ..network.heads import Head
-from .base import Context, Method, State, Trace
+from .base import Context, Published, State, Trace
 from .parts.losses import entropy
 
 
-class T3A(Method):
+class T3A(Published):
     """Replace the head by templates built from the most confident features of each class.
 
     It takes no gradient steps, and needs no normalisation layer. A block is added to the

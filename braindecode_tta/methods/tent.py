@@ -1,5 +1,7 @@
 """Tent: entropy minimisation."""
 
+from typing import Any, ClassVar
+
 from torch import Tensor
 
 from .base import Context, State, Trace
@@ -28,10 +30,14 @@ class Tent(GradientMethod):
     -----
     Unlike the authors' code, it covers every kind of normalisation layer and keeps dropout off.
 
+    :meth:`as_published` has the authors' blocks of 200.
+
     References
     ----------
     Wang et al. (2021). Tent: fully test-time adaptation by entropy minimization. ICLR.
     """
+
+    _published: ClassVar[dict[str, Any]] = {"batch_size": 200}
 
     def start(self, context: Context) -> State:
         context.network.shorten_stem()

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._alignment import covariances, whitener
 from .._checks import Between, Count, Fraction, NonNegative
-from .base import Context, Method, State, Trace
+from .base import Context, Published, State, Trace
 from .parts.aligned import AlignedState
-from .parts.alignment import covariances, whitener
 from .parts.blocks import StatisticsChoice
 from .parts.losses import entropy
 
 
-class TTIME(Method):
+class TTIME(Published):
     """Align by the mean covariance so far, and make predictions confident but diverse.
 
     After each prediction all weights take a step on the latest windows. That assumes mixed
@@ -74,7 +74,7 @@ class _TTIMEState(AlignedState):
         method = self._method
         windows = self.keep(x, method.buffer_size)
         if method.align:
-            newest = covariances(x).mean(0).cpu().numpy()
+            newest = covariances(x).mean(0).numpy()
             self.covariance = self.covariance + (newest - self.covariance) * len(x) / self.count
             self.whitening = whitener(torch.from_numpy(self.covariance)).to(x)
         windows = self.aligned(windows)

@@ -20,28 +20,33 @@ class Corrected(nn.Module):
 
 
 class InputCorrection(nn.Module):
-    """Scale and shift each channel, then filter it circularly with centred taps."""
+    """Shift and scale each channel, then filter each window by itself with centred taps."""
 
-    gain: Tensor
     offset: Tensor
+    gain: Tensor
     taps: Tensor | None
 
-    def __init__(self, gain: Tensor, offset: Tensor, taps: Tensor | None = None) -> None:
+    def __init__(self, offset: Tensor, gain: Tensor, taps: Tensor | None = None) -> None:
         super().__init__()
-        self.register_buffer("gain", gain)
         self.register_buffer("offset", offset)
+        self.register_buffer("gain", gain)
         self.register_buffer("taps", taps)
 
     def forward(self, x: Tensor) -> Tensor:
         """Correct windows of shape (n, ..., n_chans, n_times)."""
-        x = x * self.gain
-        if self.taps is not None:
-            n_chans, n_taps = self.taps.shape
-            rows = x.reshape(-1, n_chans, x.shape[-1])
-            half = n_taps // 2
-            padded = torch.cat([rows[..., -half:], rows, rows[..., :half]], dim=-1)
-            x = F.conv1d(padded, self.taps[:, None], groups=n_chans).reshape(x.shape)
-        return x + self.offset
+        x = (x - self.offset) * self.gain
+        if self.taps is None:
+            return x
+        n_chans, n_taps = self.taps.shape
+        rows = mirrored(x.reshape(-1, n_chans, x.shape[-1]), n_taps // 2)
+        return F.conv1d(rows, self.taps[:, None], groups=n_chans).reshape(x.shape)
+
+
+def mirrored(x: Tensor, n_samples: int) -> Tensor:
+    """Extend the last axis at both ends by its mirror image, so that a filter meets no jump."""
+    return torch.cat(
+        [x[..., 1 : n_samples + 1].flip(-1), x, x[..., -n_samples - 1 : -1].flip(-1)], -1
+    )
 
 
 class SpatialMixing(nn.Module):

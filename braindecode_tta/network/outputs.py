@@ -76,7 +76,7 @@ def is_squashed(scores: Tensor) -> bool:
     """
     if scores.grad_fn is None:  # the network cut its graph, and the range is all there is
         return True
-    nodes, seen = [scores.grad_fn], set()
+    nodes, seen = [scores.grad_fn], {scores.grad_fn}
     while nodes:
         node = nodes.pop()
         if node.name().startswith(("Sigmoid", "Softmax", "Hardsigmoid")):

@@ -15,6 +15,7 @@ from .inspection import Inspection, inspect
 from .norms import BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
 from .outputs import Output
 from .probing import agree, own_random_state, probe_windows
+from .recurrent import allow_backward, put_back
 from .shapes import ShapeError, canonical
 from .speedups import faster_kernels, shorter_stem
 
@@ -106,6 +107,7 @@ class Network:
             )
         for parameter in self.module.parameters():
             parameter.requires_grad = False
+        self._dropouts = allow_backward(self.module)
 
     def __call__(
         self, x: Tensor, normalise: Normaliser | None = None, *, together: bool = False
@@ -210,9 +212,11 @@ class Network:
         """Copy the module as it is now, with BatchNorm statistics given by layer name."""
         for layer in self._stand_ins:
             del layer.forward
+        put_back(self._dropouts)
         try:
             frozen = copy_module(self.module)
         finally:
+            allow_backward(self.module)
             self._stand_in(self._stand_ins)
         for parameter in frozen.parameters():
             # Trained parameters are views of one vector, and would be saved with all of it.

@@ -7,14 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
-from torch.nn.utils import parametrize
 
 from .. import _storage
 from .._checks import import_extra
 from .._storage import PathLike
-from ..network.copying import copy_module, uncompiled
 from ..network.outputs import pick_scores
 from ..network.probing import hooked, run_probe
+from ..network.weights import weights_of, with_weights, without_parametrizations
 from ..source.models import trained_module
 from ._example import copy_with_example
 
@@ -64,7 +63,7 @@ def prune(model: Any, example: Any, amount: float) -> nn.Module:
     torch_pruning = import_extra("torch_pruning", "prune")
     network, x = copy_with_example(model, example)
     scaled_norms(network)
-    network = _without_parametrizations(network).requires_grad_()
+    network = without_parametrizations(network).requires_grad_()
     names = {layer: name for name, layer in network.named_modules()}
     probe = run_probe(network, x)
     weighted = [m for m in probe.called if isinstance(m, nn.Linear | nn.Conv1d | nn.Conv2d)]
@@ -92,18 +91,6 @@ def prune(model: Any, example: Any, amount: float) -> nn.Module:
         except (IndexError, RuntimeError) as error:
             raise _in_the_way(names[layer], layer, str(error)) from error
         _check_forward(network, x, pick_scores(probe.returned).shape, names, layer)
-    return network
-
-
-def _without_parametrizations(network: nn.Module) -> nn.Module:
-    for layer in list(network.modules()):
-        if parametrize.is_parametrized(layer):
-            # torch's own removal edits a class that copies share with the caller's layer.
-            values = {name: getattr(layer, name) for name in layer.parametrizations}  # type: ignore[union-attr]
-            layer.__class__ = parametrize.type_before_parametrizations(layer)
-            del layer.parametrizations
-            for name, value in values.items():
-                layer.register_parameter(name, nn.Parameter(value.detach().clone()))
     return network
 
 
@@ -159,8 +146,7 @@ def save_network(model: Any, path: PathLike) -> None:
     path : path-like
         The file to write.
     """
-    module = uncompiled(trained_module(model))
-    _storage.write(path, "network", {"weights": dict(module.state_dict())})
+    _storage.write(path, "network", {"weights": weights_of(trained_module(model))})
 
 
 def load_network(path: PathLike, architecture: nn.Module) -> nn.Module:
@@ -178,41 +164,4 @@ def load_network(path: PathLike, architecture: nn.Module) -> nn.Module:
     torch.nn.Module
         The network, in evaluation mode.
     """
-    weights = _storage.read(path, "network")["weights"]
-    network = copy_module(architecture)
-    if set(weights) != set(network.state_dict()):
-        network = _without_parametrizations(network)
-    present = network.state_dict(keep_vars=True)
-    odd = sorted(set(weights) ^ set(present)) or [
-        name for name, value in weights.items() if not _is_narrower(value, present[name])
-    ]
-    if odd:
-        raise ValueError(
-            f"{path} was saved from another architecture: {odd[0]!r} does not match. Build the "
-            "network with the arguments that it was trained with."
-        )
-    for name, value in weights.items():
-        present[name].data = value.to(present[name])
-    for layer in network.modules():
-        _fit_sizes(layer)
-    return network.eval()
-
-
-def _is_narrower(saved: Tensor, built: Tensor) -> bool:
-    fits = all(a <= b for a, b in zip(saved.shape, built.shape, strict=False))
-    return fits and saved.ndim == built.ndim and saved.shape[2:] == built.shape[2:]
-
-
-def _fit_sizes(layer: nn.Module) -> None:
-    """Make the sizes that a layer declares agree with its weights."""
-    if isinstance(layer, nn.Conv1d | nn.Conv2d):
-        if layer.groups == layer.in_channels == layer.out_channels > 1:
-            layer.groups = len(layer.weight)
-        layer.out_channels = len(layer.weight)
-        layer.in_channels = layer.weight.shape[1] * layer.groups
-    elif isinstance(layer, nn.Linear):
-        layer.out_features, layer.in_features = layer.weight.shape
-    elif isinstance(layer, _BatchNorm) and layer.running_mean is not None:
-        layer.num_features = len(layer.running_mean)
-    elif isinstance(layer, nn.LayerNorm) and layer.weight is not None:
-        layer.normalized_shape = tuple(layer.weight.shape)
+    return with_weights(architecture, _storage.read(path, "network")["weights"], path)

@@ -10,6 +10,7 @@ from .._checks import Count, Fraction, NonNegative, check_value
 from ..models import SorsNet
 from ..network.attack import pgd
 from ..network.outputs import as_logits, pick_scores
+from ..network.recurrent import backward_allowed
 from ._classifier import DataSummary, ScheduledClassifier
 from .pruning import check_amount, prune, scaled_norms
 
@@ -189,12 +190,13 @@ class RESTClassifier(ScheduledClassifier):
         if not self.epsilon_:
             return X
         module = self.module_.eval()  # the training step switches it back
-        return pgd(
-            lambda x: as_logits(pick_scores(module(x)), "logits"),
-            X,
-            y,
-            self.epsilon_,
-            n_steps=self.attack_steps,
-            step=self.attack_step,
-            bounds=self.bounds_,
-        )
+        with backward_allowed(module):
+            return pgd(
+                lambda x: as_logits(pick_scores(module(x)), "logits"),
+                X,
+                y,
+                self.epsilon_,
+                n_steps=self.attack_steps,
+                step=self.attack_step,
+                bounds=self.bounds_,
+            )

@@ -8,7 +8,7 @@ import torch
 from braindecode.augmentation import AmplitudeScale, GaussianNoise, SmoothTimeMask
 from torch import Tensor, nn
 
-from .._checks import Fraction, NonNegative
+from .._checks import Fraction, NonNegative, check_value
 from ..models import StableSleepNet
 from ._classifier import DataSummary, ScheduledClassifier
 
@@ -38,9 +38,10 @@ class SleepClassifier(ScheduledClassifier):
     ----------
     module : torch.nn.Module, class or name, default=StableSleepNet
         The network.
-    balance : float, default=0.999
+    balance : float, optional
         A class of n windows has a weight in proportion to ``1 / (1 - balance**n)``: 0 gives
-        equal weights, and 1 gives inverse frequencies.
+        equal weights, and 1 gives inverse frequencies. By default it is ``1 - 1 / N`` for N
+        windows in all (Cui et al., 2019), which balances alike at any size of data.
     prior_bias : bool, default=True
         Whether to start the bias of the last layer at the log class frequencies.
     warmup_epochs : float, default=1.0
@@ -58,7 +59,7 @@ class SleepClassifier(ScheduledClassifier):
         self,
         module: Any = StableSleepNet,
         *,
-        balance: Fraction = 0.999,
+        balance: float | None = None,
         prior_bias: bool = True,
         warmup_epochs: NonNegative = 1.0,
         decay: bool = True,
@@ -88,8 +89,11 @@ class SleepClassifier(ScheduledClassifier):
             raise ValueError(f"y reaches {data.labels.max()}, but there are {n_classes} outputs.")
         counts = np.bincount(data.labels.ravel(), minlength=n_classes).clip(1)
         if isinstance(self.criterion_, FocalLoss):
-            weight = 1 / counts if self.balance == 1 else 1 / (1 - self.balance**counts)
-            self.criterion_.weight = torch.from_numpy(weight / np.average(weight, weights=counts))
+            balance = 1 - 1 / counts.sum() if self.balance is None else self.balance
+            check_value("balance", balance, Fraction)
+            weight = 1 / counts if balance == 1 else 1 / (1 - balance**counts)
+            weight /= np.average(weight, weights=counts)
+            self.criterion_.weight = torch.from_numpy(weight)
         if self.prior_bias and not len(self.history):
             self._start_at(np.log(counts / counts.sum()))
         # Seeded from torch, so that torch.manual_seed fixes the whole of training.

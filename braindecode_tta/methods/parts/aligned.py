@@ -10,7 +10,7 @@ from .learner import Learner
 
 
 class AlignedState(State):
-    """Takes one window, or one sequence, at a time, and keeps the latest ones with the whitening in force."""
+    """Takes one window, or one sequence, at a time, and keeps the latest with their whitening."""
 
     def __init__(
         self, context: Context, method: Method, choice: StatisticsChoice, momentum: float, lr: float

@@ -11,8 +11,8 @@ from ..._checks import Count, Fraction, NonNegative
 from ..._stateful import Ledger
 from ...network import Network
 from ...network.copying import script_advice
-from ..base import Context, Method, NothingToAdaptError, State, Trace
-from .guard import GuardedStatistics
+from ..auto.corrector import Corrector
+from ..base import Context, Method, NothingToAdaptError, Published, State, Trace
 from .learner import Learner
 from .statistics import BatchStatistics, RunningStatistics, Statistics
 
@@ -23,7 +23,7 @@ def make_statistics(choice: StatisticsChoice, network: Network, momentum: float)
     """Start the normalisation statistics that a method's ``statistics`` parameter names."""
     if choice == "running":
         return RunningStatistics(network, momentum)
-    kinds = {"source": Statistics, "batch": BatchStatistics, "auto": GuardedStatistics}
+    kinds = {"source": Statistics, "batch": BatchStatistics, "auto": Corrector}
     return kinds[choice](network)
 
 
@@ -39,7 +39,7 @@ def require_work(method: Method, parameters: Sequence[Tensor], *statistics: Stat
         )
 
 
-class BlockMethod(Method):
+class BlockMethod(Published):
     """A method that needs its whole block only when it normalises by batch."""
 
     batch_size: Count = 16

@@ -39,7 +39,8 @@ class Snapshot(Stateful):
 
     def has_drifted(self, values: Tensor) -> bool:
         """Measure the root-mean-square distance; if it is small, move towards the values."""
-        self.drift = min(1e30, float((values - self.values).square().mean().sqrt()))
+        distance = float((values - self.values).norm()) / max(len(values), 1) ** 0.5
+        self.drift = min(1e30, distance)
         if self.drift > self._max_drift:
             return True
         self.values = self.values.lerp(values, self._momentum)

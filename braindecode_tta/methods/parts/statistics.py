@@ -61,13 +61,6 @@ class Statistics(Stateful):
         """Move towards the windows last seen, and tell whether the statistics follow them."""
         return self.adapts
 
-    def position(self) -> Tensor:
-        """Give the statistics that a reset may move, as a vector that is zero at the source."""
-        return torch.zeros(0, dtype=self._network.dtype, device=self._network.device)
-
-    def go_to(self, position: Tensor) -> None:
-        """Move the statistics to a position."""
-
     def export(self) -> nn.Module:
         """Make a frozen copy of the network with the present statistics."""
         held = zip(self._index, self.in_force(), strict=True)
@@ -109,9 +102,6 @@ class RunningStatistics(Statistics):
         super().__init__(network)
         self._momentum = momentum
         self._seen: dict[BatchNorm, list[Tensor]] = {}
-        self._anchored = [layer for layer in network.batch_norms if layer.source]
-        self._sizes = [layer.module.num_features for layer in self._anchored]
-        self._source = self._joined()
 
     def see(self, x: Tensor) -> Tensor:
         self._seen = {}
@@ -128,25 +118,6 @@ class RunningStatistics(Statistics):
             self.move(layer, (mean, (variances + (means - mean).square()).mean(0)))
         self._seen = {}
         return self.adapts
-
-    def position(self) -> Tensor:
-        (mean, scale), (source_mean, source_scale) = self._joined(), self._source
-        return torch.cat([(mean - source_mean) / source_scale, (scale / source_scale).log()])
-
-    def go_to(self, position: Tensor) -> None:
-        if not self._anchored:
-            return
-        (shift, log_ratio), (source_mean, source_scale) = position.view(2, -1), self._source
-        means = (source_mean + shift * source_scale).split(self._sizes)
-        variances = (source_scale * log_ratio.exp()).square().split(self._sizes)
-        for layer, mean, variance in zip(self._anchored, means, variances, strict=True):
-            self.hold(layer, (mean, variance))
-
-    def _joined(self) -> Moments:
-        """Join the means and the standard deviations of the layers that have a source."""
-        pairs = [self.moments[self._index[layer]] for layer in self._anchored]
-        means, variances = zip(*filter(None, pairs), (super().position(),) * 2, strict=True)
-        return torch.cat(means), torch.cat(variances).clamp_min(1e-30).sqrt()
 
     def _held_and_noted(self, layer: BatchNorm, x: Tensor) -> Tensor:
         self._seen.setdefault(layer, []).append(x)

@@ -3,21 +3,19 @@
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Any
 
 #: The five AASM stages, in the order of their labels 0 to 4.
 STAGES = ("W", "N1", "N2", "N3", "REM")
 UNSCORED = "unscored"
-# The date given to a hypnogram that has clock times but no date that can be trusted.
-NO_DATE = datetime(1970, 1, 1, tzinfo=UTC)
 
 CONVENTIONS = (
     "Pass codes=, for example {0: 'W', 1: 'N1', 2: 'N2', 3: 'N3', 4: 'REM'} (AASM order, as in "
     "YASA), {0: 'W', 1: 'N1', 2: 'N2', 3: 'N3', 4: 'N3', 5: 'REM'} (Rechtschaffen and Kales, as "
     "in NSRR) or {0: 'W', 1: 'REM', 2: 'N1', 3: 'N2', 4: 'N3', 5: 'N3'} (as in UCDDB)."
 )
+BARE_INTEGERS = f"its stages are bare integers, which differ between labs. {CONVENTIONS}"
 
 _SPELLINGS = {
     "W": r"w|wk|wake|awake|waking|wakefulness|wakestate|wach|eveil|veille|vigilia|[ns]0",
@@ -26,12 +24,12 @@ _SPELLINGS = {
     "N3": r"(n|s|nrem|nonrem)(3|4|34)|sws",
     "REM": r"r|rem|rapideyemovement",
     UNSCORED: r"\?|u|uns|un(scored|known|staged|scorable|defined)|no(t?scored?|t?staged?)|m|mt|"
-    r"mvt|movement(time)?|art|art[ei]fact",
+    r"mvt|movement(time)?|art|art[ei]fa[ck]t|bewegung",
 }
 _PREFIX = re.compile(r"^(sdo:)?(nonrapideyemovement)?|sleep|stages?|stadium|stade")
 _ROMAN = {"i": "1", "ii": "2", "iii": "3", "iv": "4"}
 # Words that are stages in a list of epochs, but among events may be something else.
-_WEAK = re.compile(r"[rmu?]|art|art[ei]fact|movement|unknown|undefined")
+_WEAK = re.compile(r"[rmu?]|art|art[ei]fa[ck]t|movement|bewegung|unknown|undefined")
 
 
 def simplified(text: str) -> str:
@@ -40,14 +38,20 @@ def simplified(text: str) -> str:
     return re.sub(r"[\s_\-/.()\"'\u0300-\u036f\u200b\ufeff]", "", letters)
 
 
+def plain_words(text: str) -> str:
+    """Split a heading into words in lower case, with one space between them."""
+    return re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()).strip()
+
+
 def as_number(text: str) -> float | None:
     """Read a number, with a decimal point or comma; None if it is not one."""
     text = text.strip().replace("\u2212", "-")
-    if re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", text):
+    if re.fullmatch(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", text):
         return float(text.replace(",", "."))
     return None
 
 
+@lru_cache(1024)
 def stage_of_word(text: str) -> str | None:
     """Recognise a stage by its name. A bare number is not a name."""
     word = simplified(text.partition("|")[0])
@@ -85,6 +89,7 @@ class Vocabulary:
             self._codes[_key(str(value))] = stage
 
     def __call__(self, text: str) -> str | None:
+        """Give the stage that a value stands for, if any."""
         if text not in self._known:
             self._known[text] = self._codes.get(_key(text)) or stage_of_word(text)
         return self._known[text]
@@ -104,18 +109,11 @@ def _key(text: str) -> float | str:
     return simplified(text) if number is None else number
 
 
-@dataclass
-class Scoring:
-    """What a reader found: stages in time, the events that are not stages, and the clock."""
-
-    stages: list[tuple[float, float, str]] = field(default_factory=list)
-    others: list[tuple[float, str]] = field(default_factory=list)
-    start: datetime | None = None
-    notes: list[str] = field(default_factory=list)
-
-    def add(self, onset: float, duration: float, text: str, stage: str | None) -> None:
-        """File an event under stages or others."""
-        if stage is None or (stage == UNSCORED and is_weak(text) and duration % 10):
-            self.others.append((onset, text))
-        else:
-            self.stages.append((onset, duration, stage))
+def unknown_stage(where: str, text: str) -> ValueError:
+    """Refuse a value that stands where a stage must be."""
+    if not text:
+        return ValueError(f"{where} has an empty stage. Write 'unscored' there")
+    return ValueError(
+        f"{where} has the unknown stage {text[:40]!r}. Say what it means with codes=, "
+        f"for example {{{text[:40]!r}: 'unscored'}}"
+    )

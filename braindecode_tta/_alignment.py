@@ -7,8 +7,11 @@ from torch import Tensor
 
 
 def covariances(x: Tensor) -> Tensor:
-    """Channel covariance of each window of (n, ..., n_chans, n_times), in double precision."""
-    x = x.double().reshape(len(x), -1, *x.shape[-2:])
+    """Channel covariance of each window of (n, ..., n_chans, n_times), in double precision.
+
+    It is on the CPU, since some accelerators have no double precision.
+    """
+    x = x.detach().cpu().double().reshape(len(x), -1, *x.shape[-2:])
     x = x - x.mean(-1, keepdim=True)
     return (x @ x.mT).mean(1) / x.shape[-1]
 

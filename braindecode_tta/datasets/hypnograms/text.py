@@ -5,9 +5,9 @@ import csv
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
-from ._stages import as_number, stage_of_word
+from .clocks import as_time
+from .stages import as_number, stage_of_word
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,12 +16,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "mac-roman")
-_CLOCK = re.compile(
-    r"(?:(?P<date>\d{1,4}[-./]\w{1,3}[-./]\d{1,4})[ T,]+)?"
-    r"(?P<hour>\d{1,3})(?::|\.(?=\d\d\.\d\d))(?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,:]\d+)?))?"
-    r"\s*(?:(?P<half>[ap])\.?m\.?)?(?:Z|[+-]\d\d:?\d\d)?",
-    re.IGNORECASE,
+MAX_ROWS = 200_000
+TOO_MANY_ROWS = (
+    f"it is over the limit of {MAX_ROWS:,} rows for a table. Keep a row for each epoch, or the "
+    "column of stages alone"
 )
+_LONGEST_LINE = 10_000
 # A spreadsheet's error value starts like a comment, but stands where data should be.
 _COMMENT = re.compile(r'[ \t"]*(#(?!N/A|NAME\?|[A-Z]+(/0)?!)|%|//|sep=.$)')
 _LEADING_TIME = re.compile(r"([\d:.,/-]+(?:\s*[AP]M\b)?)\s+(?!sleep)", re.IGNORECASE)
@@ -38,15 +38,6 @@ class Row:
         return self.cells[column] if column < len(self.cells) else ""
 
 
-@dataclass
-class Clock:
-    """A time of day in seconds, with its date if that is in ISO form and so unambiguous."""
-
-    seconds: float
-    date: datetime | None
-    is_12_hour: bool
-
-
 def decoded(data: bytes, words: Iterable[str] = ()) -> str:
     """Decode by byte-order mark, as UTF-16 or UTF-8, or by the code page that has the words."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
@@ -56,42 +47,42 @@ def decoded(data: bytes, words: Iterable[str] = ()) -> str:
         return data.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError as error:
         if encoding is not None:
-            raise ValueError(f"the file is truncated: it is not whole {encoding} text") from error
+            raise ValueError(
+                f"the file is truncated: it is not whole {encoding} text. Copy it again"
+            ) from error
     # Stage names and numbers are ASCII, so the code page matters only for the caller's words.
     wanted = [word.casefold() for word in words if not word.isascii()]
     texts = [data.decode(page, "replace") for page in _CODE_PAGES[: None if wanted else 1]]
     return max(texts, key=lambda text: sum(word in text.casefold() for word in wanted))
 
 
+def lines_of(text: str) -> list[str]:
+    """Split text at any kind of line end, within the limits."""
+    if "\0" in text.rstrip("\0"):
+        raise ValueError("it is not text, nor of a known binary format. Export the scoring as CSV")
+    if (text.count("\n") or text.count("\r")) > MAX_ROWS:
+        raise ValueError(TOO_MANY_ROWS)
+    text = text.rstrip("\0\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    lines = text.replace("\r", "\n").split("\n")
+    for number, line in enumerate(lines, 1):
+        if len(line) > _LONGEST_LINE:
+            raise ValueError(f"line {number} is too long. Put each epoch on a line of its own")
+    return lines
+
+
 def rows_of(text: str) -> tuple[list[Row], list[str]]:
     """Split text into rows, leaving out empty ones; give the comment lines apart."""
-    if "\0" in text.rstrip("\0"):
-        raise ValueError("it is not text, EDF+ or XML. Export the scoring as CSV")
     lines, comments = {}, []
-    for number, line in enumerate(re.split(r"\r*\n|\r", text.rstrip("\0\x1a")), 1):
+    for number, line in enumerate(lines_of(text), 1):
         line = line.replace("\ufeff", "")
         if _COMMENT.match(line):
-            comments.append(line)
+            comments.append(line[:500])
         elif line.strip(",;").strip():
             lines[number] = line
     delimiter = _delimiter(list(lines.values()))
     rows = [Row(number, _cells(line, delimiter)) for number, line in lines.items()]
     # A lone pair of quotes is how a spreadsheet saves an empty stage, and must be reported.
     return [row for row in rows if any(row.cells) or len(row.cells) == 1], comments
-
-
-def as_clock(text: str) -> Clock | None:
-    """Read a time such as 23:10:30, 11:10:30 PM or 2024-03-01 23:10:30; None if it is not one."""
-    match = _CLOCK.fullmatch(text)
-    if match is None or int(match["minute"]) > 59:
-        return None
-    hour, half = int(match["hour"]), (match["half"] or "").lower()
-    hour = hour % 12 + 12 * (half == "p") if half else hour
-    second = float(re.sub("[,:]", ".", match["second"] or "0"))
-    date = None
-    if iso := re.fullmatch(r"(\d{4})[-./](\d+)[-./](\d+)", match["date"] or ""):
-        date = datetime(int(iso[1]), int(iso[2]), int(iso[3]), tzinfo=UTC)
-    return Clock(3600 * hour + 60 * int(match["minute"]) + second, date, bool(half))
 
 
 def legend_in(lines: Iterable[str]) -> dict[int, str]:
@@ -114,7 +105,9 @@ def _delimiter(lines: list[str]) -> str | None:
     sample = lines[:200] + lines[-200:]
     unquoted = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in sample]
     for delimiter in "\t;,":
-        if 2 * sum(delimiter in line for line in unquoted) >= max(len(sample), 1):
+        # A long preamble may outnumber a short table, whose last lines then decide.
+        is_in_last = len(lines) > 2 and all(delimiter in line.strip(",;") for line in unquoted[-3:])
+        if is_in_last or 2 * sum(delimiter in line for line in unquoted) >= max(len(sample), 1):
             has_decimal_commas = re.fullmatch(r"-?\d+,0+", unquoted[-1]) and all(
                 re.fullmatch(r"-?\d+,0+|[^,]*", line) for line in unquoted
             )
@@ -126,7 +119,7 @@ def _delimiter(lines: list[str]) -> str | None:
 def _stage_first(line: str) -> bool:
     """Tell a line such as ``N2 90 30``, in which times follow a stage of one word."""
     word, *rest = line.split()
-    is_timed = all(as_number(cell) is not None or as_clock(cell) for cell in rest)
+    is_timed = all(as_number(cell) is not None or as_time(cell) for cell in rest)
     return bool(rest and is_timed and stage_of_word(word))
 
 
@@ -144,5 +137,5 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         except csv.Error as error:
-            raise ValueError(f"it is not a table ({error})") from error
+            raise ValueError(f"it is not a table ({error}). Export the scoring as CSV") from error
     return [cell.strip().strip("\"'").strip() for cell in cells]

@@ -2,73 +2,108 @@
 
 import re
 from collections import Counter
-from datetime import UTC, datetime
+from dataclasses import replace
 from difflib import get_close_matches
 
 import numpy as np
 
-from ._stages import (
-    CONVENTIONS,
-    Scoring,
+from .clocks import as_time
+from .columns import role_of
+from .listing import of_values
+from .scoring import Scoring
+from .source import Source
+from .stages import (
+    BARE_INTEGERS,
     Vocabulary,
     as_number,
     is_weak,
     simplified,
     stage_of_word,
+    unknown_stage,
 )
-from ._text import Row, as_clock, legend_in, rows_of
-from ._timing import find_timing
+from .stated import Stated, stated_in
+from .text import Row, legend_in, lines_of
+from .timing import Timer, Timing
 
 _STAGE_HEADER = re.compile("stag|stad|fase|phase|hypno|scor|label|state")
-_UNIT = re.compile(r"[\[(]?(m?s|secs?|seconds?|sek|min(utes?)?|h|hh:mm:ss\S*|-*|n/a|#)[\])]?", re.I)
+_TIME_LIKE = re.compile(r"\d+:\d\d[\d:.,]*|[\d.,]+ ?(m?s|sec|min)")
+_SETTING = re.compile(
+    r"(rate|epo\w+[ _]?(len|dur|size)\w*|sampl\w+[ _]\w+|(recording )?start( ?time)?)\b", re.I
+)
+_WIDEST = 256
+_UNIT = re.compile(
+    r"[\[(]?(m?s|secs?|seconds?|sek|min(utes?)?|h|(hh:)?mm:ss\S*|-*|n/a|#)[\])]?", re.I
+)
 
 
-def read_table(
-    text: str, vocabulary: Vocabulary, column: str | int | None, epoch_length: float
-) -> Scoring:
+def read(source: Source) -> Scoring:
     """Read stages from text."""
-    rows, comments = rows_of(text)
+    rows, comments = source.table
+    scoring = read_rows(rows, comments, source)
+    if all(len(row.cells) == 1 for row in rows[-3:]):
+        scoring.notes += _blank_lines(source.text, rows[-len(scoring.stages) :])
+    return scoring
+
+
+def read_rows(rows: list[Row], comments: list[str], source: Source) -> Scoring:
+    """Read stages from the rows of a text or of a sheet."""
+    preamble, rows = _split(rows, source.vocabulary)
+    above = comments[:500] + [", ".join(row.cells)[:500] for row in preamble[:500]]
+    source.vocabulary.add(legend_in(above))
+    stated, width = stated_in(above), max(len(row.cells) for row in rows)
+    if width > _WIDEST:
+        raise ValueError(f"it has over {_WIDEST} columns. Put each epoch on a line of its own")
+    is_visbrain = width == 2 and any(row[0].startswith("*Duration_sec") for row in preamble)
+    names = ["stage\t", "end\t"] if is_visbrain else _names(preamble, width)
+    column = _stage_column(rows, names, source.vocabulary, source.column)
+    stages = [source.vocabulary(row[column]) for row in rows]
+    if not any(stages):
+        is_coded = any(as_number(row[column]) is not None for row in rows)
+        raise ValueError(BARE_INTEGERS) if is_coded else _no_stages(rows)
+
+    rates = source.recording.rates if source.recording else ()
+    sfreq = stated.sfreq or (rates[0] if len(rates) == 1 else None)
+    timer = Timer(rows, stages, stated.epoch_length or source.epoch_length, sfreq)
+    timing = timer.timing({index: name for index, name in enumerate(names) if index != column})
+    if timing is None or timing.is_list:
+        suspects = [row for row in preamble[-1:] if not _heads_numbers(row, rows[-1], column)]
+        misspelt = [row for row in suspects if _could_be_stage(row[column])]
+        unknown = [row for row, stage in zip(rows, stages, strict=True) if stage is None]
+        for row in misspelt + unknown:
+            raise unknown_stage(f"line {row.line}", row[column])
+    if timing is None:
+        return of_values(
+            np.array(stages, dtype=object), replace(source, vocabulary=Vocabulary()), stated
+        )
+    return _timed(rows, stages, column, timing, stated)
+
+
+def _split(rows: list[Row], vocabulary: Vocabulary) -> tuple[list[Row], list[Row]]:
+    """Part the titles, settings and headings from the table itself."""
     if not rows:
-        raise ValueError("it holds no sleep stages")
-    first = next((i for i, row in enumerate(rows) if _is_data(row, rows[-1], vocabulary)), None)
+        raise ValueError("it holds no sleep stages. Export it again")
+    first = next(
+        (i for i, row in enumerate(rows[:2000]) if _is_data(row, rows[-1], vocabulary)), None
+    )
     if first is None:
         raise _no_stages(rows)
     while first and _is_lone_stage(rows[first - 1], vocabulary):  # a row that lacks its time
         first -= 1
-    preamble, rows = rows[:first], rows[first:]
-    vocabulary.add(legend_in(comments + [", ".join(row.cells) for row in preamble]))
-    width = max(len(row.cells) for row in rows)
-    is_visbrain = text.lstrip().startswith("*Duration_sec") and width == 2
-    names = ["stage\t", "end\t"] if is_visbrain else _names(preamble, width)
-    stage_column = _stage_column(rows, names, vocabulary, column)
+    return rows[:first], rows[first:]
 
-    stages = [vocabulary(row[stage_column]) for row in rows]
-    if not any(stages) and any(as_number(row[stage_column]) is not None for row in rows):
-        raise ValueError(
-            f"its stages are bare integers, which differ between labs. {CONVENTIONS}"[:-1]
-        )
-    if not any(stages):
-        raise _no_stages(rows)
-    timing = find_timing(rows, stages, names, stage_column, epoch_length)
-    if timing.is_list:
-        suspects = [row for row in preamble[-1:] if not _heads_numbers(row, rows[-1], stage_column)]
-        misspelt = [row for row in suspects if _could_be_stage(row[stage_column])]
-        unknown = [row for row, stage in zip(rows, stages, strict=True) if stage is None]
-        for row in misspelt + unknown:
-            raise _unknown_stage(row, row[stage_column])
 
-    scoring = Scoring(start=timing.start or _stated_start(comments))
+def _timed(
+    rows: list[Row], stages: list[str | None], column: int, timing: Timing, stated: Stated
+) -> Scoring:
+    scoring = Scoring(clock=timing.clock, start=timing.start or stated.start)
+    is_coded = all(as_number(row[column]) is not None for row in rows[:20])
     for row, stage, onset, duration in zip(
         rows, stages, timing.onsets, timing.durations, strict=True
     ):
-        if (
-            stage is None
-            and as_number(row[stage_column]) is not None
-            and _all_numbers(rows, stage_column)
-        ):
-            raise _unknown_stage(row, row[stage_column])
+        if stage is None and is_coded and as_number(row[column]) is not None:
+            raise unknown_stage(f"line {row.line}", row[column])
         if np.isfinite(onset):
-            scoring.add(onset, duration, row[stage_column], stage)
+            scoring.add(onset, duration, row[column], stage)
     if timing.is_by_change and scoring.others:
         # With no durations there is no gap to show that one of these was a stage.
         words = sorted({word for _, word in scoring.others})[:12]
@@ -76,8 +111,6 @@ def read_table(
             f"Each stage was taken to last until the next, passing over the events {words}. If "
             "one of them is a stage, say so with codes=."
         )
-    if width == 1:
-        scoring.notes += _blank_lines(text, rows)
     return scoring
 
 
@@ -87,6 +120,8 @@ def _is_data(row: Row, last: Row, vocabulary: Vocabulary) -> bool:
     if len(cells) == 1 and sum(map(bool, last.cells)) > 1 and as_number(cells[0]) is None:
         return False
     if any(cell.endswith(":") or cell.startswith("*Duration") for cell in cells):  # a setting
+        return False
+    if cells and _SETTING.match(cells[0]):
         return False
     if any(vocabulary(cell) and (len(cells) == 1 or not is_weak(cell)) for cell in cells):
         return True
@@ -103,11 +138,9 @@ def _is_lone_stage(row: Row, vocabulary: Vocabulary) -> bool:
 
 
 def _is_quantity(cell: str) -> bool:
-    return as_number(cell) is not None or as_clock(cell) is not None
-
-
-def _all_numbers(rows: list[Row], column: int) -> bool:
-    return all(as_number(row[column]) is not None for row in rows[:20])
+    return (
+        as_number(cell) is not None or as_time(cell) is not None or bool(_TIME_LIKE.fullmatch(cell))
+    )
 
 
 def _names(preamble: list[Row], width: int) -> list[str]:
@@ -117,7 +150,9 @@ def _names(preamble: list[Row], width: int) -> list[str]:
         n_units = sum(bool(_UNIT.fullmatch(cell)) for cell in row.cells)
         if width > 1 and not units.cells and 2 * n_units >= len(row.cells) and row != preamble[0]:
             units = row
-        elif len(row.cells) > 1 or width == 1:
+        elif (len(row.cells) > 1 or width == 1) and not (
+            _SETTING.match(row[0]) and _is_quantity(row[1])
+        ):
             return [f"{row[i]}\t{units[i]}" for i in range(width)]
     return ["\t"] * width
 
@@ -154,6 +189,8 @@ def _stage_column(
         )
         # A constant or a counter is some other column, unless its heading says otherwise.
         is_varied = 1 < len(counts) < total or is_named or len(headings) == 1
+        if role_of(names[index]) and not (is_named or words or len(headings) == 1):
+            continue
         if (
             any(not is_weak(cell) for cell in words)
             or (words and sum(words.values()) == total)
@@ -194,15 +231,6 @@ def _could_be_stage(text: str) -> bool:
     )
 
 
-def _unknown_stage(row: Row, text: str) -> ValueError:
-    if not text:
-        return ValueError(f"line {row.line} has an empty stage. Write 'unscored' there")
-    return ValueError(
-        f"line {row.line} has the unknown stage {text!r}. Say what it means with codes=, "
-        f"for example {{{text!r}: 'unscored'}}"
-    )
-
-
 def _no_stages(rows: list[Row]) -> ValueError:
     words = Counter(cell for row in rows for cell in row.cells if cell and not _is_quantity(cell))
     return ValueError(
@@ -212,16 +240,8 @@ def _no_stages(rows: list[Row]) -> ValueError:
     )
 
 
-def _stated_start(comments: list[str]) -> datetime | None:
-    """Read the clock from the comment that MNE writes above its annotations."""
-    for comment in comments:
-        if match := re.search(r"orig_time\s*:\s*([\d: .+-]+)", comment):
-            return datetime.fromisoformat(match[1].strip()).replace(tzinfo=UTC)
-    return None
-
-
 def _blank_lines(text: str, rows: list[Row]) -> list[str]:
-    lines = re.split(r"\r*\n|\r", text)
+    lines = lines_of(text)
     blank = [n for n in range(rows[0].line, rows[-1].line) if not lines[n - 1].strip()]
     if not blank or len(blank) >= len(rows) - 1:
         return []

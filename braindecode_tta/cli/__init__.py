@@ -1,0 +1,21 @@
+"""The ``braindecode-tta`` command: arguments and messages only."""
+
+import sys
+from collections.abc import Sequence
+
+from .arguments import parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and give its exit status."""
+    options = parser().parse_args(arguments)
+    from . import commands  # only now, so that --help needs no torch
+
+    try:
+        return getattr(commands, options.command)(options)
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        print(f"braindecode-tta: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("braindecode-tta: stopped. Run the same command to go on.", file=sys.stderr)
+        return 130

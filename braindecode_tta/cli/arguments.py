@@ -1,0 +1,68 @@
+"""The arguments of each command."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+from pathlib import Path
+
+
+def parser() -> ArgumentParser:
+    """Build the parser."""
+    main = ArgumentParser("braindecode-tta", description="Run a saved adapter on EEG.")
+    commands = main.add_subparsers(dest="command", required=True)
+
+    predict = commands.add_parser(
+        "predict",
+        help="stage recordings, and report which to trust",
+        description="Write <stem>_stages.tsv for each recording, summary.tsv and report.html. A "
+        "run that was stopped goes on where it was. The exit status is 1 if a recording failed.",
+    )
+    _add_shared(predict)
+    predict.add_argument(
+        "files", nargs="+", type=Path, metavar="FILE", help="recordings or folders"
+    )
+    predict.add_argument(
+        "--out", type=Path, required=True, metavar="FOLDER", help="for the results"
+    )
+    predict.add_argument("--offline", action="store_true", help="use each whole night at once")
+    predict.add_argument("--jobs", type=int, default=1, help="recordings to run at once")
+    predict.add_argument(
+        "--codes", type=_codes, help="for hypnograms of bare integers, as 0=W,1=N1,2=N2,3=N3,4=REM"
+    )
+    predict.add_argument("--no-report", action="store_true", help="leave out report.html")
+
+    live = commands.add_parser(
+        "live",
+        help="stage a Lab Streaming Layer stream as it arrives",
+        description="Write each answer as it comes. Ctrl-C stops; the same command then goes on.",
+    )
+    _add_shared(live)
+    live.add_argument("--stream", required=True, metavar="NAME", help="the stream's name")
+    live.add_argument("--out", type=Path, required=True, metavar="FILE", help="the stages file")
+    return main
+
+
+def _add_shared(command: ArgumentParser) -> None:
+    command.add_argument("adapter", type=Path, metavar="ADAPTER", help="written by adapter.save")
+    command.add_argument(
+        "--channels",
+        nargs="+",
+        metavar="NAME",
+        help="the channels to use, in the network's order; by default those that it was trained on",
+    )
+    command.add_argument(
+        "--unit", help="uV, mV, V or nV, where the source states none or a wrong one"
+    )
+    command.add_argument("--sfreq", type=float, help="the network's rate, if the adapter has none")
+    command.add_argument("--method", help="in place of the saved one, such as auto or frozen")
+    command.add_argument("--smoothing", choices=("none", "median", "hmm"), help="likewise")
+    command.add_argument(
+        "--architecture",
+        metavar="MODULE:FUNCTION",
+        help="builds the network, if it is not one of braindecode's or ours",
+    )
+
+
+def _codes(text: str) -> dict[str, str]:
+    pairs = [pair.split("=") for pair in text.split(",")]
+    if any(len(pair) != 2 for pair in pairs):
+        raise ArgumentTypeError(f"expected pairs such as 0=W,1=N1, got {text!r}")
+    return {code.strip(): stage.strip() for code, stage in pairs}

@@ -1,0 +1,1 @@
+"""What the command does: a folder of nights, or a live stream, into files."""

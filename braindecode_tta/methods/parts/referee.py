@@ -1,0 +1,51 @@
+"""A rail that needs no labels: predict with the adapted network only once it does better."""
+
+import numpy as np
+from torch import Tensor
+
+from ..._stateful import Stateful
+from ...coherence import coherence, is_coherent, persistence
+
+# The sample: every fourth of the last 512 windows. It decides from this many on.
+_SPACING, _CAPACITY, _FEWEST = 4, 128, 24
+# The lead that the adapted predictions need, as a share of the reference's coherence: the better
+# that is, the more there is to lose.
+_TO_WIN = 0.15
+
+
+class Referee(Stateful):
+    """Compares adapted predictions with a reference, such as the source network's.
+
+    The reference is preferred while it follows the stream's states and the other is no better.
+    Where it does not, as under a large shift or with classes that do not come in runs, the
+    method is left alone.
+    """
+
+    def __init__(self, n_classes: int) -> None:
+        self.n_seen = 0
+        # Probabilities of the adapted network and of the reference, the newest last.
+        self.sample = np.zeros((2, _CAPACITY, n_classes), np.float32)
+        self.prefers_reference = self.has_won = False
+
+    def wanted(self, n_windows: int) -> np.ndarray:
+        """Give the rows, among the next windows, that :meth:`add` needs."""
+        return np.flatnonzero((self.n_seen + np.arange(n_windows)) % _SPACING == 0)
+
+    def add(self, n_windows: int, adapted: Tensor, reference: Tensor) -> None:
+        """Take both logits for the rows that were wanted."""
+        self.n_seen += n_windows
+        if len(adapted):
+            new = [logits.detach().softmax(1).cpu().numpy() for logits in (adapted, reference)]
+            sample = np.concatenate([self.sample, np.nan_to_num(new, nan=1)], axis=1)
+            self.sample = sample[:, -_CAPACITY:].astype(np.float32)
+
+    def decide(self) -> None:
+        """Choose who predicts from now on."""
+        adapted, reference = self.sample[:, self.sample[0].any(1)]
+        if len(adapted) < _FEWEST:
+            return
+        health = coherence(reference)
+        lead = min(coherence(adapted) - health, persistence(adapted) - persistence(reference))
+        self.has_won = bool(lead > (0 if self.has_won else _TO_WIN * health))
+        is_sound = self.prefers_reference or is_coherent(health, adapted.shape[1])
+        self.prefers_reference = is_sound and not self.has_won

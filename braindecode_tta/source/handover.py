@@ -1,0 +1,163 @@
+"""An adapter in one file: the weights, the profile and the settings, with no pickle."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.frozen import FrozenEstimator
+from torch import nn
+
+from .. import _storage
+from .._storage import PathLike
+from ..engine import Recipe
+from ..inputs import Sequences
+from ..methods import METHODS
+from ..network.copying import uncompiled
+from ..network.probing import agree
+from ..network.weights import weights_of, with_weights
+from ..profile import SourceProfile
+from ..smoothing import HMM, Median
+from .architectures import build, describe
+
+_SETTINGS = {cls.__name__: cls for cls in (*METHODS.values(), Median, HMM, Sequences)}
+_GIVE_ARCHITECTURE = (
+    "Pass architecture= with a network that is built as the saved one was, or --architecture "
+    "module:function on the command line."
+)
+
+
+def save(path: PathLike, recipe: Recipe, classes: np.ndarray | None) -> None:
+    """Write a recipe, and the labels of its outputs where a profile does not hold them."""
+    if callable(recipe.output):
+        raise ValueError(
+            "A function as output= cannot be saved. Use an index or a key, or wrap the network in "
+            "a module whose forward returns the scores."
+        )
+    module = uncompiled(recipe.module)
+    weights = weights_of(module)
+    if odd := [name for name, value in weights.items() if not isinstance(value, torch.Tensor)]:
+        raise ValueError(
+            f"The network's state {odd[0]!r} is no tensor. Make it a buffer to save it."
+        )
+    content = {
+        "weights": weights,
+        "architecture": describe(module),
+        "class_name": type(module).__name__,
+        "response": _response(recipe),
+        "profile": recipe.profile and recipe.profile._content(),
+        "classes": None if classes is None else classes.tolist(),
+        "method": _described(recipe.method),
+        "smoothing": _described(recipe.smoothing),
+        "sequence": _described(recipe.sequence),
+        "output": recipe.output,
+        "mode": "offline" if recipe.offline else "online",
+        "random_state": recipe.seed,
+    }
+    if content["architecture"] is not None and not _rebuilds(content, recipe):
+        content["architecture"] = None  # it was changed after it was built
+    _storage.write(path, "adapter", content)
+
+
+def load(path: PathLike, architecture: nn.Module | None) -> dict[str, Any]:
+    """Read the arguments of the adapter that was saved."""
+    if architecture is not None and not isinstance(architecture, nn.Module):
+        raise TypeError(f"architecture must be a torch.nn.Module, got {architecture!r:.80}.")
+    content = _storage.read(path, "adapter")
+    try:
+        settings = {name: _made(content[name]) for name in ("method", "smoothing", "sequence")}
+        settings |= {name: content[name] for name in ("output", "mode", "random_state")}
+        profile = content["profile"] and SourceProfile._from_content(content["profile"])
+        if architecture is None and content["architecture"] is not None:
+            architecture = build(content["architecture"])
+    except (ValueError, TypeError, LookupError, AttributeError, AssertionError) as error:
+        raise ValueError(
+            f"{path} is no adapter that this release can build: {error}. Upgrade braindecode-tta, "
+            "or save it again."
+        ) from error
+    if architecture is None:
+        raise ValueError(
+            f"{path} holds a {content['class_name']}, which cannot be built from the file alone. "
+            f"{_GIVE_ARCHITECTURE}"
+        )
+    module = _trained(architecture, content["weights"], path)
+    parts = {name: settings[name] for name in ("method", "sequence", "output")}
+    if not _responds_alike(Recipe(module, **parts), content["response"]):
+        raise ValueError(
+            f"The weights in {path} fit this architecture, but it computes something else than the "
+            f"saved network did. Check its activations and options. {_GIVE_ARCHITECTURE}"
+        )
+    return {"model": _labelled(module, content["classes"]), "profile": profile, **settings}
+
+
+def _described(settings: Any) -> dict[str, Any] | None:
+    if settings is None:
+        return None
+    name = type(settings).__name__
+    if _SETTINGS.get(name) is not type(settings):
+        raise ValueError(
+            f"{name} is not one of the package's own, and cannot be saved. Save the adapter "
+            "without it, and set it again after loading."
+        )
+    return _storage.settings_of(settings)
+
+
+def _made(described: dict[str, Any] | None) -> Any:
+    if described is None:
+        return None
+    parameters = dict(described)
+    if (name := parameters.pop("class")) not in _SETTINGS:
+        raise ValueError(f"it names the unknown method {name!r:.60}")
+    return _SETTINGS[name](**parameters)
+
+
+def _trained(
+    architecture: nn.Module, weights: dict[str, torch.Tensor], path: PathLike
+) -> nn.Module:
+    is_double = any(value.dtype == torch.float64 for value in weights.values() if value.ndim > 1)
+    return with_weights(architecture, weights, path, dtype=torch.float64 if is_double else None)
+
+
+def _response(recipe: Recipe, shape: tuple[int, ...] | None = None) -> dict[str, Any] | None:
+    """Run the network on seeded noise, by which another architecture can be told from it."""
+    signal = recipe.signal
+    if shape is None and signal.n_chans and signal.n_times:
+        shape = recipe.profile.window_shape if recipe.profile else (signal.n_chans, signal.n_times)
+    if shape is None:
+        return None
+    with torch.inference_mode(False), torch.no_grad():
+        network = replace(recipe, device="cpu").network(shape)
+        # From NumPy, whose seeded values are the same on every machine.
+        noise = np.random.default_rng(0).standard_normal(network.noise().shape)
+        logits = network(torch.from_numpy(noise).to(network.dtype)).float()
+    return {"shape": shape, "logits": logits.nan_to_num()}
+
+
+def _responds_alike(recipe: Recipe, saved: dict[str, Any] | None) -> bool:
+    response = saved and _response(recipe, saved["shape"])
+    return not (saved and response) or agree(saved["logits"], response["logits"], 1e-2)
+
+
+def _rebuilds(content: dict[str, Any], recipe: Recipe) -> bool:
+    try:
+        module = _trained(build(content["architecture"]), content["weights"], "")
+        layers = [
+            [type(p).__name__ for p in m.modules() if not list(p.children())]
+            for m in (module, recipe.module)
+        ]
+        # With no known input to compare on, the kinds of layer are all there is to go by.
+        is_alike = content["response"] is not None or layers[0] == layers[1]
+        return is_alike and _responds_alike(
+            replace(recipe, module=module, profile=None), content["response"]
+        )
+    except (ValueError, TypeError):  # load then asks for architecture=
+        return False
+
+
+def _labelled(module: nn.Module, classes: tuple[Any, ...] | None) -> Any:
+    """Give a module its labels, in the way that scikit-learn's clone keeps."""
+    if classes is None or classes == tuple(range(len(classes))):
+        return module
+    from braindecode import EEGClassifier  # slow to import
+
+    return FrozenEstimator(EEGClassifier(module, classes=list(classes)).initialize())
