@@ -1,6 +1,6 @@
 """The real recordings and the source networks that the benchmarks share.
 
-``BRAINDECODE_TTA_DATA`` names their folder; docs/results.rst says how to build one.
+``BRAINDECODE_TTA_DATA`` names their folder; prepare.py builds one.
 """
 
 import os
@@ -10,15 +10,17 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
+import mne
 import numpy as np
 import pandas as pd
 import torch
-from braindecode.models import EEGNet, SleepStagerChambon2018
-from torch import nn
+from _networks import NETWORKS
 
 from braindecode_tta import TestTimeAdapter
+from braindecode_tta.datasets import read_night
 from braindecode_tta.evaluation import compare, summarize
 
+TABLES = Path(__file__).parents[1] / "docs" / "tables"
 N_FOLDS = 3
 MICROVOLTS_PER_UNIT = 25.0
 
@@ -64,32 +66,32 @@ def load(name):
     )
 
 
-def sleep_cnn():
-    """Build the four-layer network that the saved ``cnn`` weights belong to."""
-    widths, kernels, strides = (1, 24, 32, 48, 64), (25, 7, 7, 5), (3, 2, 2, 2)
-    network = nn.Sequential()
-    for n_in, n_out, kernel, stride in zip(widths, widths[1:], kernels, strides, strict=False):
-        convolution = nn.Conv1d(n_in, n_out, kernel, stride=stride, padding=kernel // 2)
-        network.extend([convolution, nn.BatchNorm1d(n_out), nn.ReLU()])
-    return network.extend([nn.AdaptiveAvgPool1d(1), nn.Flatten(), nn.Dropout(), nn.Linear(64, 5)])
+def other_lab():
+    """Load the UCD night as the networks take it: its unit is unknown, so it is standardised."""
+    psg, codes = folder() / "files" / "ucddb018.edf", dict(enumerate(["W", "REM", "N1", "N2", "N3", "N3"]))
+    channel = mne.io.read_raw_edf(psg, verbose="error").ch_names[0]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*no EEG has")
+        night = read_night(
+            psg, psg.with_name("ucddb018_stage.txt"), channels=channel, unit="uV", codes=codes
+        )
+    X = np.array([x[:, :500] for x, *_ in night])
+    return 0.95 * X / X.std(), night.get_metadata().target.to_numpy()
 
 
 def source_network(name, fold):
     """Load the network that did not train on the subjects of this fold."""
-    if name == "eegnet":
-        network = EEGNet(n_chans=19, n_outputs=2, n_times=384, kernel_length=32)
-    elif name == "chambon":
-        network = SleepStagerChambon2018(n_chans=1, sfreq=100, n_times=500, n_outputs=5)
-    else:
-        network = sleep_cnn()
-    path = folder() / "networks" / f"{name}_fold{fold}.pt"
+    network, path = NETWORKS[name](), folder() / "networks" / f"{name}_fold{fold}.pt"
     network.load_state_dict(torch.load(path, weights_only=True))
     return network.eval()
 
 
-def show(title, table, digits=1):
-    """Print a table as reStructuredText-friendly CSV, under its title."""
-    print(f"\n{title}\n{table.round(digits).to_csv()}", flush=True)
+def show(name, table, digits=1):
+    """Print a table, and keep it where the manual reads it."""
+    text = table.round(digits).to_csv()
+    print(f"\n{name}\n{text}", flush=True)
+    TABLES.mkdir(exist_ok=True)
+    (TABLES / f"{name}.csv").write_text(text)
 
 
 def hardware():
@@ -107,8 +109,8 @@ def compare_folds(name, data, methods, shifts, *, fitted_on=None, network=None, 
             profile = TestTimeAdapter(model).fit(train.X, train.y, train.recordings).profile_
         options = {"shifts": shifts, "subjects": test.subjects, "profile": profile}
         with warnings.catch_warnings():
-            # The tables show which methods never updated: their gain is exactly zero.
-            warnings.filterwarnings("ignore", ".*(never updated|nothing to adapt)")
+            # The tables show what came of a method that was idle, or had doubts.
+            warnings.filterwarnings("ignore", ".*(never updated|held it back|doubtful|unit is)")
             arguments = model, test.X, test.y, test.recordings, methods
             tables.append(compare(*arguments, **options, n_jobs=n_jobs, verbose=False))
     return pd.concat(tables, ignore_index=True)

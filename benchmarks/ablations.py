@@ -6,7 +6,7 @@ from _shared import compare_folds, gains, hardware, load, show, subjects_up_to
 from braindecode.models import EEGNet
 
 from braindecode_tta.datasets import make_sleep_recordings
-from braindecode_tta.evaluation import GaussianNoise, Shuffle, compare
+from braindecode_tta.evaluation import Gain, GaussianNoise, Shuffle, compare
 from braindecode_tta.methods import ATTA, GatedTent, Prototype
 from braindecode_tta.models import MultiModal, StableSleepNet
 from braindecode_tta.training import SleepClassifier
@@ -67,16 +67,34 @@ def main():
     torch.manual_seed(0)
     print(hardware())
     sleep, workload = subjects_up_to(load("sleep").first_per_subject(), 6), load("workload")
-    shifts = {"as recorded": None, "noise": GaussianNoise(0.3, 1)}
-    show("Sleep: 6 nights", gains(compare_folds("cnn", sleep, BOTH_SETTINGS, shifts)))
+    shifts = {"as recorded": None, "gain x0.4": Gain(0.4), "noise": GaussianNoise(0.3, 1)}
+    script = GatedTent.as_published(statistics="batch", batch_size=128, gate=False, reset=False)
+    methods = BOTH_SETTINGS | {"GatedTent as in its script": script}
+    methods |= {"GatedTent with no steps": GatedTent(lr=0), "ATTA with no steps": ATTA(lr=0)}
+    methods["Prototype with no steps"] = Prototype(bn_updates=False)
+    show("papers_sleep", gains(compare_folds("cnn", sleep, methods, shifts)))
+    defaults = compare_folds(
+        "cnn", load("sleep"), ["gated_tent", "atta", "prototype"], {"as recorded": None}
+    )
+    show("papers_all_nights", gains(defaults))
+    large = {f"gain x{gain}": Gain(gain) for gain in (4, 6, 10)}
+    resets = {"GatedTent": GatedTent(), "GatedTent with no reset": GatedTent(reset=False)}
+    show("gated_large_gains", gains(compare_folds("cnn", sleep, resets, large)))
     ablations = {f"published with {n}": Prototype.as_published(**c) for n, c in TABLE_II.items()}
     for choice in ("running", "batch"):
         ablations[f"published with {choice} statistics"] = Prototype.as_published(statistics=choice)
     ablations |= {f"default with {n}": Prototype(**c) for n, c in TABLE_II.items()}
+    ablations["ATTA with no steps"] = ATTA(lr=0)
+    ablations["GatedTent with no steps"] = GatedTent(lr=0)
     orders = {"in order": None, "shuffled": Shuffle()}
-    show("Workload", gains(compare_folds("eegnet", workload, BOTH_SETTINGS | ablations, orders)))
-    show("Fusions, simulated EEG and EOG", gains(simulated_fusions()))
-    show("Fusions, workload in two channel groups", gains(workload_fusions(workload)))
+    show(
+        "papers_workload",
+        gains(
+            compare_folds("eegnet", subjects_up_to(workload, 12), BOTH_SETTINGS | ablations, orders)
+        ),
+    )
+    show("fusions_simulated", gains(simulated_fusions()))
+    show("fusions_workload", gains(workload_fusions(workload)))
 
 
 if __name__ == "__main__":

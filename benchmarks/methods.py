@@ -1,29 +1,64 @@
-"""All methods on real sleep and workload data: in time order and shuffled, clean and shifted."""
+"""The baselines as published, on real sleep and workload data; and Tent against its block size."""
 
 import argparse
 
+import pandas as pd
 from _shared import compare_folds, gains, hardware, load, show, subjects_up_to
 
-from braindecode_tta.evaluation import Gain, GaussianNoise, Shuffle
-from braindecode_tta.methods import METHODS
+from braindecode_tta.evaluation import GaussianNoise, Shuffle
+from braindecode_tta.methods import EATA, METHODS, SAR, Tent
+
+OURS = ("auto", "gated_tent", "atta", "prototype")
+BASELINES = {
+    name: cls.as_published() for name, cls in METHODS.items() if name not in (*OURS, "frozen")
+}
+NOISE = GaussianNoise(0.3, 1)
+
+
+def sleep(nights):
+    shifts = {"in order": None, "in order + noise": NOISE, "shuffled + noise": Shuffle(NOISE)}
+    results = compare_folds("cnn", nights, {name: name for name in OURS} | BASELINES, shifts)
+    show("methods_sleep", gains(results))
+    columns = ["recording", "method", "shift", "subject", "macro_f1"]
+    show("methods_nights", results[columns].set_index("recording"), 3)
+
+
+def workload(_):
+    data, orders = subjects_up_to(load("workload"), 12), {"in order": None, "shuffled": Shuffle()}
+    show(
+        "methods_workload",
+        gains(compare_folds("eegnet", data, {n: n for n in OURS} | BASELINES, orders)),
+    )
+
+
+def blocks(nights):
+    methods = {str(size): Tent(batch_size=size) for size in (16, 64, 200, 700)}
+    results = compare_folds("cnn", nights, methods, {"in order": None, "shuffled": Shuffle()})
+    show("tent_blocks", gains(results).rename_axis("block"))
+
+
+def steps(nights):
+    """Show that EATA and SAR do take steps, and what these add to their statistics."""
+    methods = {
+        f"{cls.__name__.lower()}{label}": cls.as_published(lr=lr)
+        for cls in (EATA, SAR)
+        for label, lr in ((" with no steps", 0), ("", 2.5e-4), (" at 1000 times the rate", 0.25))
+    }
+    results = compare_folds("cnn", nights, methods, {"in order": None})
+    updates = results.groupby("method").n_updates.mean().round().astype(int)
+    show("baseline_steps", pd.concat([gains(results), updates.rename("updates a night")], axis=1))
+
+
+PARTS = {part.__name__: part for part in (blocks, steps, sleep, workload)}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sleep", type=int, default=6, help="subjects, one night each")
-    parser.add_argument("--workload", type=int, default=12, help="subjects")
-    parser.add_argument("--n-jobs", type=int)
-    options = parser.parse_args()
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parts, nights = parser.parse_args().parts, subjects_up_to(load("sleep").first_per_subject(), 6)
     print(hardware())
-    for name, network, n_subjects, shift, label in [
-        ("sleep", "cnn", options.sleep, GaussianNoise(0.3, 1), "noise"),
-        ("workload", "eegnet", options.workload, Gain(0.4), "gain x0.4"),
-    ]:
-        data = subjects_up_to(load(name).first_per_subject(), n_subjects)
-        shifts = {"in order": None, f"in order + {label}": shift}
-        shifts |= {"shuffled": Shuffle(), f"shuffled + {label}": Shuffle(shift)}
-        results = compare_folds(network, data, list(METHODS), shifts, n_jobs=options.n_jobs)
-        show(f"{name}: {n_subjects} recordings", gains(results))
+    for part in parts:
+        PARTS[part](nights)
 
 
 if __name__ == "__main__":

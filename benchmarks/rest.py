@@ -54,9 +54,9 @@ def corruptions(X):
 def train_and_score(settings, train, test):
     torch.manual_seed(0)
     network = RESTClassifier(verbose=0, **settings).fit(train.X, train.y).module_
-    arguments = network, test.X, test.y, test.recordings, ["auto"]
+    arguments = network, test.X, test.y, test.recordings, []
     results = compare(*arguments, shifts=corruptions(train.X), verbose=False)
-    return network, 100 * results.groupby(["method", "shift"], sort=False).macro_f1.mean()
+    return network, 100 * results.groupby("shift", sort=False).macro_f1.mean()
 
 
 def main():
@@ -77,9 +77,9 @@ def main():
     costs = pd.concat(map(pd.DataFrame, rounds)).groupby(level=0, sort=False).median()
     scores = pd.DataFrame({name: score for name, (_, score) in outcomes.items()})
     print(f"{(perf_counter() - start) / 60:.0f} minutes with two workers; {hardware()}")
-    show("Cost", costs, 2)
-    for method in ("frozen", "auto"):
-        show(f"Macro-F1, {method}", scores.loc[method])
+    name = "rest_curve" if options.curve else "rest"
+    show(f"{name}_cost", costs, 2)
+    show(name, scores)
 
 
 if __name__ == "__main__":

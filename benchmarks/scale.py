@@ -9,12 +9,15 @@ from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import _command
 import mne
 import numpy as np
 import psutil
 import torch
-from _shared import hardware, sleep_cnn
+from _networks import sleep_cnn
+from _shared import hardware
 from braindecode.datasets import BaseConcatDataset, RawDataset
+from braindecode.modules import TimeDistributed
 from braindecode.preprocessing import create_fixed_length_windows
 from joblib import Parallel, cpu_count, delayed
 from speed import interleaved
@@ -116,8 +119,10 @@ def peak_memory(open_input, folder):
 
 
 def long_streams(n_windows):
-    for name, method in FAMILIES.items():
-        stream, sizes = TestTimeAdapter(tiny_network(), method).stream(), []
+    adapters = {name: TestTimeAdapter(tiny_network(), method) for name, method in FAMILIES.items()}
+    adapters["auto with sequences"] = TestTimeAdapter(TimeDistributed(tiny_network()), sequence=10)
+    for name, adapter in adapters.items():
+        stream, sizes = adapter.stream(), []
         for _ in range(n_windows // 1000):
             stream.push(torch.randn(1000, 1, 64))
             sizes.append(private_megabytes())
@@ -137,12 +142,12 @@ def quieten():
 def in_new_process(function, *arguments):
     """Start clean: memory that earlier work has freed would be reused, and hide any growth."""
     with ProcessPoolExecutor(1, get_context("spawn"), quieten) as pool:
-        pool.submit(function, *arguments).result()
+        return pool.submit(function, *arguments).result()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["time", "files", "streams"])
+    parser.add_argument("parts", nargs="*", default=["time", "files", "streams", "command"])
     parts = parser.parse_args().parts
     quieten()
     print(hardware(), flush=True)
@@ -156,6 +161,8 @@ def main():
                 in_new_process(peak_memory, open_input, Path(folder))
     if "streams" in parts:
         in_new_process(long_streams, 100_000)
+    if "command" in parts:
+        _command.measure()
 
 
 if __name__ == "__main__":

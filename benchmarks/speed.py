@@ -4,6 +4,7 @@ import argparse
 import subprocess
 import sys
 import warnings
+from functools import partial
 from itertools import cycle
 from time import perf_counter
 
@@ -46,11 +47,13 @@ def ratios(model, X, repeats):
 
     profile = TestTimeAdapter(model).fit(X[:64]).profile_
     X *= 0.3  # so that auto has something to correct
+    states = 0.3 * with_states(X.shape)
     loops = {size: lambda size=size: plain.frozen(model, X, size) for size in (16, 64, 256)}
     runs = {
         "frozen": ours("frozen"),
         "auto": ours("auto"),
         "auto with profile": ours("auto", profile=profile),
+        "auto on a signal with states": ours("auto", states),
     }
     times = fastest(loops | runs)
     result = (times[list(runs)] / times[list(loops)].min()).to_dict()
@@ -71,18 +74,46 @@ def ratios(model, X, repeats):
     runs = {"tent": ours("tent", half), "gated_tent": ours(GatedTent(gate=False), half)}
     times = fastest({"plain": lambda: plain.tent(model, half), **runs})
     result |= (times[list(runs)] / times["plain"]).to_dict()
-    for name, method, x in (("prototype", Prototype, few), ("atta", ATTA, half)):
-        runs = {f"{name} as published": ours(method.as_published(), x), name: ours(method(), x)}
+    # ATTA's plain loop has blocks of 20 windows, which fit in memory for any network.
+    small = {"batch_size": 20, "bank_size": 16}
+    for name, method, x, sizes in (("prototype", Prototype, few, {}), ("atta", ATTA, half, small)):
+        runs = {
+            f"{name} as published": ours(method.as_published(**sizes), x),
+            name: ours(method(), x),
+        }
         times = fastest({"plain": lambda name=name, x=x: getattr(plain, name)(model, x), **runs})
         result |= (times[list(runs)] / times["plain"]).to_dict()
     return result | {"plain forward of one window in ms": 1000 * pushes["plain"].median()}
 
 
-def simulated(n_windows, shape):
-    """Alternate two states in runs, so that auto corrects the deep layers too: its slow case."""
-    noise = torch.randn(n_windows, *shape)
-    is_slow = torch.arange(n_windows)[:, None, None] // 20 % 2
+def with_states(shape):
+    """Alternate two states that an untrained network does not follow: auto's longest search."""
+    noise, is_slow = torch.randn(shape), torch.arange(shape[0])[:, None, None] // 20 % 2
     return noise + is_slow * noise.cumsum(-1) / shape[-1] ** 0.5 * 5
+
+
+def sequence_ratios(repeats):
+    """Time USleep on sequences of 35 epochs, against the best plain loop over the same ones."""
+    model, X = USleep(n_chans=2, **SLEEP).eval(), torch.randn(700, 2, 3000)
+    rows = X.view(-1, 35, 2, 3000)
+    runs = {size: lambda size=size: plain.frozen(model, rows, size) for size in (1, 4)}
+    adapters = {name: TestTimeAdapter(model, name, sequence=35) for name in ("frozen", "auto")}
+    runs |= {name: partial(adapter.predict_proba, X) for name, adapter in adapters.items()}
+    times = interleaved(runs, repeats).min()
+    return {f"{name} with sequences": times[name] / times[[1, 4]].min() for name in adapters}
+
+
+def falling_cost(repeats):
+    """Give auto's time over frozen's along ever longer streams with states."""
+    model, table = SleepStagerChambon2018(1, 100, n_times=500, n_outputs=5).eval(), {}
+    for n_windows in (500, 2000, 8000, 32_000):
+        X = with_states((n_windows, 1, 500))
+        runs = {
+            name: partial(TestTimeAdapter(model, name).predict, X) for name in ("frozen", "auto")
+        }
+        times = interleaved(runs, repeats).min()
+        table[n_windows] = times["auto"] / times["frozen"]
+    return pd.DataFrame({"auto over frozen": table}).rename_axis(columns="windows").T
 
 
 def import_ratio():
@@ -103,9 +134,13 @@ def main():
     for name in options.networks:
         torch.manual_seed(0)
         build, shape, n_windows = NETWORKS[name]
-        table[name] = ratios(build().eval(), simulated(n_windows, shape), options.repeats)
+        table[name] = ratios(build().eval(), torch.randn(n_windows, *shape), options.repeats)
         print(f"{name} is done", file=sys.stderr, flush=True)
-    show(f"Our time over the plain loop's; {hardware()}", pd.DataFrame(table), 2)
+    if "USleep" in table:
+        table["USleep"] |= sequence_ratios(options.repeats)
+    print(hardware())
+    show("speed", pd.DataFrame(table).rename_axis("what"), 2)
+    show("speed_by_length", falling_cost(options.repeats).rename_axis("windows"), 1)
     print(f"Import, over braindecode's alone: {import_ratio():.3f}")
 
 

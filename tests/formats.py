@@ -1,5 +1,6 @@
 """Small simulated data sets, in the files and folders of the real ones."""
 
+import sys
 from datetime import datetime
 from pathlib import Path
 
@@ -63,6 +64,8 @@ def write_shhs(root, subjects, n_epochs=40):
         write_edf(edfs / f"shhs1-{subject}.edf", channels, 125)
         events = [("Stages|Stages", words[stage], 30 * i, 30) for i, stage in enumerate(y)]
         (xmls / f"shhs1-{subject}-nsrr.xml").write_text(nsrr_xml(events))
+    table = pd.DataFrame({"nsrrid": list(subjects), "ahi_a0h3a": 2.0})
+    table.to_csv(Path(root, "shhs1-dataset-0.21.0.csv"), index=False)
     return truth
 
 
@@ -73,3 +76,31 @@ def write_drowsiness(path, n_subjects=3, n_windows=12):
     subjects = np.repeat(np.arange(1, n_subjects + 1), n_windows)
     savemat(path, {"EEGsample": X, "subindex": subjects[:, None], "substate": states[:, None]})
     return X, states
+
+
+def write_eegmat(root, subjects, channels):
+    Path(root, "eegmat").mkdir(exist_ok=True)
+    for subject in subjects:
+        for part, seconds in ((1, 12), (2, 6)):
+            signal = np.random.default_rng(subject).normal(
+                0, 10 * part, (len(channels), 500 * seconds)
+            )
+            names = (f"EEG {name}" for name in channels)
+            write_edf(
+                Path(root, "eegmat", f"Subject{subject:02d}_{part}.edf"),
+                zip(names, signal, strict=True),
+                500,
+            )
+
+
+def write_ucddb(root, n_epochs):
+    Path(root, "ucddb").mkdir(exist_ok=True)
+    signal, y = _night(18, n_epochs, 128)
+    write_edf(Path(root, "ucddb", "ucddb018.rec"), [("C3A2", signal[0])], 128, unit="")
+    np.savetxt(Path(root, "ucddb", "ucddb018_stage.txt"), np.array([0, 2, 3, 4, 1])[y], "%d")
+    return y
+
+
+if __name__ == "__main__":  # lays out what the gallery would download
+    write_sleep_edf(sys.argv[1], range(4), [1], 150)
+    write_drowsiness(Path(sys.argv[1], "dataset.mat"))

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from inspect import Parameter, signature
+from itertools import product
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -32,7 +33,7 @@ from ..source.labels import output_numbers, scored
 from ..source.samplers import sequence_of
 from ..source.training import train
 from ._cache import cached
-from ._metrics import METRICS, compute_metrics
+from ._metrics import METRICS, PER_CLASS, compute_metrics
 from ._shifts import AdversarialNoise
 
 
@@ -190,8 +191,8 @@ class _Task:
                 rows.append({**row, "error": f"{type(error).__name__}: {error}"})
                 continue
             scores = compute_metrics(codes, result["probabilities"])
-            for column, label in enumerate(self.classes):
-                row[f"f1_{label}"] = scores[f"f1_{column}"]
+            for metric, (column, label) in product(PER_CLASS, enumerate(self.classes)):
+                row[f"{metric}_{label}"] = scores[f"{metric}_{column}"]
             row |= {metric: scores[metric] for metric in METRICS}
             rows.append({**row, **{k: v for k, v in result.items() if k != "probabilities"}})
         return rows
@@ -241,7 +242,7 @@ def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
         names = list(dict.fromkeys(names))
         warnings.warn(f"{method!r} on {len(names)} recordings, {names[:5]}: {note}", stacklevel=3)
     table = pd.DataFrame(rows)
-    per_class = [column for column in table if column.startswith("f1_")]
+    per_class = [column for column in table if column.startswith(PER_CLASS)]
     keys = ["recording", "method", "shift", "subject", "fold"]
     return table.reindex(
         columns=[*keys, *METRICS, *per_class, "coherence", "ms_per_window", "n_updates", "error"]

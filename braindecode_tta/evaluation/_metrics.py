@@ -21,6 +21,7 @@ METRICS = (
     "ece",
     "auroc",
 )
+PER_CLASS = ("f1", "precision", "recall")
 _LOWER_IS_BETTER = ("ece", "ms_per_window")
 
 
@@ -53,7 +54,7 @@ def compute_metrics(y: Any, probabilities: Any, classes: Any = None) -> dict[str
     dict
         As fractions: ``accuracy``, ``balanced_accuracy``, ``macro_f1``, ``weighted_f1``,
         ``kappa``, ``mcc``, ``ece`` (15 bins), ``auroc`` (mean of one against the rest) and
-        ``f1_<label>``.
+        for each class ``f1_<label>``, ``precision_<label>`` and ``recall_<label>``.
     """
     probabilities = np.asarray(probabilities, dtype=float)
     classes = np.arange(probabilities.shape[-1]) if classes is None else np.asarray(classes)
@@ -63,15 +64,18 @@ def compute_metrics(y: Any, probabilities: Any, classes: Any = None) -> dict[str
         )
     codes = output_numbers(per_window("y", y, len(probabilities)), classes)
     codes, probabilities = codes[codes != UNSCORED], probabilities[codes != UNSCORED]
-    scores = dict.fromkeys([*METRICS, *(f"f1_{label}" for label in classes)], np.nan)
+    scores = dict.fromkeys(
+        [*METRICS, *(f"{m}_{label}" for m in PER_CLASS for label in classes)], np.nan
+    )
     if not len(codes):
         return scores
     predicted, present = probabilities.argmax(1), np.unique(codes)
-    _, recall, f1, support = metrics.precision_recall_fscore_support(
+    precision, recall, f1, support = metrics.precision_recall_fscore_support(
         codes, predicted, labels=present, zero_division=0
     )
     bins = calibration_bins(codes, probabilities, 15)
-    scores |= {f"f1_{label}": value for label, value in zip(classes[present], f1, strict=True)}
+    for metric, values in zip(PER_CLASS, (f1, precision, recall), strict=True):
+        scores |= {f"{metric}_{k}": v for k, v in zip(classes[present], values, strict=True)}
     scores |= {
         "accuracy": np.mean(codes == predicted),
         "balanced_accuracy": recall.mean(),

@@ -15,6 +15,8 @@ from .parts.statistics import RunningStatistics
 
 # Windows in a row with no update that lasted, after which the user is told.
 _LONG = 256
+# A shift in log amplitude that no night of sleep explains, at which the judge stands aside.
+_OTHER_DEVICE = 0.6
 _HELD_BACK = (
     f"GatedTent's gate or reset held it back for {_LONG} windows in a row, in which it did not "
     "adapt. See gate and reset in adapter.trace(X), and loosen them or use method='auto'."
@@ -54,7 +56,8 @@ class GatedTent(GradientMethod):
         Root-mean-square distance from the snapshot that counts as drift.
     judge : bool, default=True
         Whether the source network predicts for as long as it is coherent and the adapted one
-        is no more so (see :doc:`/auto`). Adaptation goes on behind it. This rail is ours.
+        is no more so (see :doc:`/auto`), unless the amplitude has clearly changed. Adaptation
+        goes on behind it. This rail is ours.
 
     Notes
     -----
@@ -180,7 +183,9 @@ class _GatedState(GradientState):
         return {**self.idle(), "updated": updated and not reset, "reset": reset}
 
     def _prefers_source(self) -> bool:
-        return self.referee is not None and self.referee.prefers_reference
+        if self.referee is None or not self.referee.prefers_reference:
+            return False
+        return abs(self.statistics.level_shift()) < _OTHER_DEVICE
 
     @torch.no_grad()
     def _source_logits(self, x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Memory-bank prototypes, after Jang et al."""
 
+from collections.abc import Sequence
 from math import inf
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -20,7 +21,7 @@ from .parts.rails import EntropyGate, Snapshot
 from .parts.referee import Referee
 
 Margin = Annotated[float, Between(-inf)]
-# Windows between two comparisons of the prototypes with the head.
+# Windows between two comparisons of the adapted weights with the source's.
 _REVIEW = 16
 
 
@@ -60,8 +61,8 @@ class Prototype(Published):
     bias : bool, default=True
         Whether the head's bias is added to the similarities.
     rails : bool, default=True
-        Whether :class:`GatedTent`'s gate and reset guard the gradient steps, and the network's
-        own head predicts for as long as it is coherent and the prototypes are no more so.
+        Whether :class:`GatedTent`'s gate and reset guard the gradient steps, and the source
+        weights predict for as long as they are coherent and the adapted ones are no more so.
     bn_updates, memory, prototypes : bool, default=True
         The ablations of Table II: the gradient steps; the bank (without it, the newest window
         alone); the prototypes (without them, the network's own output).
@@ -82,7 +83,7 @@ class Prototype(Published):
     ``step_every``, ``anchor``, ``bias`` and ``rails`` are ours. As published, the prototypes
     of the classes seen last outgrow the others, and win whatever the window.
 
-    The trace has ``energy``, ``gate``, ``reset``, and ``head`` where that predicted.
+    The trace has ``energy``, ``gate``, ``reset``, and ``source`` where those weights predicted.
 
     :meth:`as_published` has source statistics and a step of 1e-3 at every window, with no
     anchor, bias or rails.
@@ -181,9 +182,10 @@ class _PrototypeState(State):
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
         method, head = self._method, self._head
         outputs = self.statistics.see(x)
+        references = self._references(x)
         moved = self.statistics.refresh()
         rows, trace = [], []
-        for window, output in zip(x.split(1), outputs.split(1), strict=True):
+        for window, output, reference in zip(x.split(1), outputs.split(1), references, strict=True):
             self._admit(window, head.split(output)[1])
             self.count += 1
             stepped = reset = False
@@ -194,33 +196,40 @@ class _PrototypeState(State):
                 # In a sequence, the window's answer is the one that it had among its neighbours.
                 output = reread if self._network.span == 1 else output
             logits, features = head.split(output)
-            is_head = self.referee.prefers_reference
             if method.prototypes:
                 self._move_prototypes()
-                logits = self._refereed(output)
+                logits = head.rescored(output, self.prototypes, head.bias if method.bias else None)
+            is_source = self.referee.prefers_reference
+            logits = logits if reference is None else self._refereed(logits, reference)
             rows.append(torch.cat([logits, head.logits(features)]))
-            trace.append((stepped or moved or method.prototypes, self.gate.is_open, reset, is_head))
+            trace.append(
+                (stepped or moved or method.prototypes, self.gate.is_open, reset, is_source)
+            )
         predicted, source = torch.stack(rows, dim=1)
-        columns = dict(zip(("updated", "gate", "reset", "head"), np.array(trace).T, strict=True))
+        columns = dict(zip(("updated", "gate", "reset", "source"), np.array(trace).T, strict=True))
         return predicted, {**columns, "energy": energy(source).cpu().numpy()}
 
     def export(self) -> nn.Module:
+        if self.referee.prefers_reference:
+            with self.learner.using(self.learner.source):
+                return self.statistics.export()
         frozen, method = self.statistics.export(), self._method
-        has_own = method.prototypes and not self.referee.prefers_reference
         bias = self._head.bias if method.bias else None
-        return self._head.replaced(frozen, self.prototypes, bias) if has_own else frozen
+        return self._head.replaced(frozen, self.prototypes, bias) if method.prototypes else frozen
 
-    def _refereed(self, output: Tensor) -> Tensor:
-        """Give a window's logits by the prototypes or, while that is no worse, by the head."""
-        method, head, referee = self._method, self._head, self.referee
-        own = head.split(output)[0]
-        logits = head.rescored(output, self.prototypes, head.bias if method.bias else None)
-        chosen = own if referee.prefers_reference else logits
-        if method.rails:
-            rows = referee.wanted(1)
-            referee.add(1, logits[rows], own[rows])
-            if self.count % _REVIEW == 0:
-                referee.decide()
+    def _references(self, x: Tensor) -> Sequence[Tensor | None]:
+        """Give each window's logits by the source weights, under the statistics in force."""
+        if not self._method.rails:
+            return [None] * len(x)
+        with self.learner.using(self.learner.source):
+            return self._head.split(self.statistics.replay(x))[0].split(1)
+
+    def _refereed(self, logits: Tensor, reference: Tensor) -> Tensor:
+        referee, rows = self.referee, self.referee.wanted(1)
+        chosen = reference if referee.prefers_reference else logits
+        referee.add(1, logits[rows], reference[rows])
+        if self.count % _REVIEW == 0:
+            referee.decide()
         return chosen
 
     def _augmented(self, x: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from bisect import bisect
 from dataclasses import replace
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -36,13 +36,22 @@ _ENOUGH_TRUST = 0.5
 _RUN, _N_RUNS = 8, 96
 
 
+class _Piece(NamedTuple):
+    """Consecutive windows of one step that had the same correction."""
+
+    length: int
+    columns: Trace
+    correction: Correction | None
+    moments: layers.AllMoments
+
+
 class Corrector(Statistics):
     """The correction of the input and of the layers that the evidence so far supports."""
 
     def __init__(self, network: Network, profile: SourceProfile | None = None) -> None:
         super().__init__(network)
         self._source = self.moments
-        self._pieces: list[tuple[int, Trace]] = []
+        self._pieces: list[_Piece] = []
         self.watch, self.bank, self.record, self.account = LevelWatch(), Bank(), Record(), Account()
         self.reference = _best_reference(network, profile)
         self.n_sequences = self.n_seen = 0
@@ -85,13 +94,21 @@ class Corrector(Statistics):
             )
             self._gather(x[gathered:stop], power[gathered:stop], is_evidence[gathered:stop])
             logits.append(self.recall(x[start:stop]))
-            self._pieces.append((stop - start, {**self.account.columns(), "restart": is_restart}))
+            columns = {**self.account.columns(), "restart": is_restart}
+            self._pieces.append(_Piece(stop - start, columns, self._correction, self.moments))
             start = stop
         return logits[0] if len(logits) == 1 else torch.cat(logits)
 
+    def replay(self, x: Tensor) -> Tensor:
+        logits, parts = [], x.split([piece.length for piece in self._pieces])
+        for part, piece in zip(parts, self._pieces, strict=True):
+            corrected = piece.correction(part) if piece.correction else part
+            logits.append(self.with_moments(corrected, piece.moments))
+        return torch.cat(logits)
+
     def explanation(self) -> Trace:
         """Give the trace of the windows last seen."""
-        lengths, pieces = zip(*self._pieces, strict=True)
+        lengths, pieces, _, _ = zip(*self._pieces, strict=True)
         trace = {name: np.repeat([piece[name] for piece in pieces], lengths) for name in pieces[0]}
         trace["restart"] &= np.isin(np.arange(sum(lengths)), np.cumsum([0, *lengths]))
         return trace

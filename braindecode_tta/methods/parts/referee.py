@@ -10,7 +10,7 @@ from ...coherence import coherence, is_coherent, persistence
 _SPACING, _CAPACITY, _FEWEST = 4, 128, 24
 # The lead that the adapted predictions need, as a share of the reference's coherence: the better
 # that is, the more there is to lose.
-_TO_WIN = 0.15
+_TO_WIN = 0.25
 
 
 class Referee(Stateful):

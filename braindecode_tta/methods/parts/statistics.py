@@ -39,11 +39,17 @@ class Statistics(Stateful):
         """Compute logits and change nothing."""
         return self._network(self.corrected(x), self.held)
 
+    def replay(self, x: Tensor) -> Tensor:
+        """Compute logits for the windows last seen, each as it was corrected then."""
+        return self.recall(x)
+
     def recall_with(self, x: Tensor, moments: tuple[Moments | None, ...]) -> Tensor:
         """Compute logits with other statistics, one pair per layer, and change nothing."""
-        return self._network(
-            self.corrected(x), lambda layer, z: layer.normalise(z, moments[self._index[layer]])
-        )
+        return self.with_moments(self.corrected(x), moments)
+
+    def with_moments(self, x: Tensor, moments: tuple[Moments | None, ...]) -> Tensor:
+        """Do the same for windows that are corrected already."""
+        return self._network(x, lambda layer, z: layer.normalise(z, moments[self._index[layer]]))
 
     def corrected(self, x: Tensor) -> Tensor:
         """Apply the correction of the input that is in force."""
@@ -60,6 +66,10 @@ class Statistics(Stateful):
     def refresh(self) -> bool:
         """Move towards the windows last seen, and tell whether the statistics follow them."""
         return self.adapts
+
+    def level_shift(self) -> float:
+        """Give how far the stream's log amplitude lies from the source's, if that is followed."""
+        return 0.0
 
     def export(self) -> nn.Module:
         """Make a frozen copy of the network with the present statistics."""
@@ -102,6 +112,7 @@ class RunningStatistics(Statistics):
         super().__init__(network)
         self._momentum = momentum
         self._seen: dict[BatchNorm, list[Tensor]] = {}
+        self.n_refreshed = 0
 
     def see(self, x: Tensor) -> Tensor:
         self._seen = {}
@@ -116,8 +127,17 @@ class RunningStatistics(Statistics):
             means, variances = map(torch.stack, zip(*map(batch_moments, inputs), strict=True))
             mean = means.mean(0)
             self.move(layer, (mean, (variances + (means - mean).square()).mean(0)))
-        self._seen = {}
+        self._seen, self.n_refreshed = {}, self.n_refreshed + 1
         return self.adapts
+
+    def level_shift(self) -> float:
+        layer = next(iter(self._index), None)
+        share = 1 - (1 - self._momentum) ** self.n_refreshed
+        if layer is None or layer.source is None or not (share and layer.linear):
+            return 0.0
+        # The running variance holds this share of the stream's, and the rest of the source's.
+        ratios = (self.moments[0] or layer.source)[1] / (layer.source[1] + layer.module.eps)
+        return float((1 + (ratios - 1) / share).clamp_min(1e-6).log().mean()) / 2
 
     def _held_and_noted(self, layer: BatchNorm, x: Tensor) -> Tensor:
         self._seen.setdefault(layer, []).append(x)

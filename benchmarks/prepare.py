@@ -1,0 +1,109 @@
+"""Build the benchmarks' folder from the public data sets, and train the source networks.
+
+What is missing is downloaded from PhysioNet, about 2 GB. A stopped run goes on where it was.
+"""
+
+import argparse
+import os
+import shutil
+from pathlib import Path
+
+import mne
+import numpy as np
+import pooch
+import torch
+from _networks import NETWORKS
+from _shared import N_FOLDS, load
+from braindecode import EEGClassifier
+
+from braindecode_tta._storage import replacing
+from braindecode_tta.datasets import load_sleep_edf, read_night
+
+PHYSIONET = "https://physionet.org/files"
+SLEEPERS = (0, 1, 2, 4, 5, 6, 8, 9, 11, 12, 13, 15, 16, 19)
+CHANNELS = ["Fp1", "Fp2", "F3", "F4", "F7", "F8", "T3", "T4", "C3", "C4", "T5", "T6", "P3", "P4", "O1", "O2", "Fz", "Cz", "Pz"]
+
+
+def fetched(collection, name, downloads):
+    path = downloads / collection / name
+    if not path.exists():
+        pooch.retrieve(f"{PHYSIONET}/{collection}/1.0.0/{name}", None, name, path.parent)
+    return path
+
+
+def keep(path, **arrays):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as draft:
+        np.savez(draft, **arrays)
+
+
+def sleep(folder, downloads, subjects):
+    """Keep the first 5 s of each epoch of Fpz-Cz."""
+    for subject in subjects:
+        for night in load_sleep_edf(subject, path=downloads).datasets:
+            X, y = (np.array([item[i] for item in night]) for i in (0, 1))
+            name = f"SC4{subject:02d}{night.description.recording}.npz"
+            keep(folder / "sleep_edf_5s" / name, X=X[..., :500], y=y, subject=subject)
+
+
+def workload(folder, downloads, subjects):
+    """Cut rest (0), then arithmetic (1), into 3-s windows at 128 Hz."""
+    for subject in subjects:
+        files = (fetched("eegmat", f"Subject{subject:02d}_{n}.edf", downloads) for n in (1, 2))
+        parts = [read_night(file, channels=CHANNELS, sfreq=128, epoch_length=3) for file in files]
+        X = np.array([x for part in parts for x, *_ in part])
+        y = np.repeat([0, 1], list(map(len, parts)))
+        keep(folder / "eegmat" / f"subject{subject:02d}.npz", X=X, y=y, subject=subject)
+
+
+def other_lab(folder, downloads):
+    """Keep one EEG channel of one UCD night, whose file has no unit, beside its stages."""
+    (folder / "files").mkdir(parents=True, exist_ok=True)
+    shutil.copy(fetched("ucddb", "ucddb018_stage.txt", downloads), folder / "files")
+    psg = fetched("ucddb", "ucddb018.rec", downloads)
+    signal = read_night(psg, channels="C3A2", sfreq=128, unit="uV").datasets[0].raw
+    raw = mne.io.RawArray(1e-6 * signal.get_data(), signal.info, verbose="error")
+    raw.export(folder / "files" / "ucddb018.edf", overwrite=True, verbose="error")
+
+
+def networks(folder, n_epochs):
+    (folder / "networks").mkdir(exist_ok=True)
+    for name, build in NETWORKS.items():
+        data = load("workload" if name == "eegnet" else "sleep")
+        for fold in range(N_FOLDS):
+            if not (path := folder / "networks" / f"{name}_fold{fold}.pt").exists():
+                torch.manual_seed(fold)
+                source = data.training(fold)
+                model = EEGClassifier(
+                    build(),
+                    optimizer=torch.optim.Adam,
+                    lr=1e-3,
+                    max_epochs=n_epochs,
+                    batch_size=64,
+                    iterator_train__drop_last=False,
+                    train_split=None,
+                    verbose=0,
+                )
+                with replacing(path) as draft:
+                    torch.save(model.fit(source.X, source.y).module_.state_dict(), draft)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="to name in BRAINDECODE_TTA_DATA afterwards")
+    parser.add_argument("--downloads", type=Path, help="by default, downloads within the folder")
+    parser.add_argument("--sleepers", type=int, nargs="+", default=SLEEPERS)
+    parser.add_argument("--workers", type=int, nargs="+", default=range(24))
+    parser.add_argument("--epochs", type=int, default=20)
+    options = parser.parse_args(arguments)
+    downloads = options.downloads or options.folder / "downloads"
+    downloads.mkdir(parents=True, exist_ok=True)
+    sleep(options.folder, downloads, options.sleepers)
+    workload(options.folder, downloads, options.workers)
+    other_lab(options.folder, downloads)
+    os.environ["BRAINDECODE_TTA_DATA"] = str(options.folder)
+    networks(options.folder, options.epochs)
+
+
+if __name__ == "__main__":
+    main()
