@@ -4,6 +4,7 @@ import copy
 from functools import cache
 
 import edfio
+import mne
 import numpy as np
 import torch
 from torch import nn
@@ -45,6 +46,29 @@ def cnn(n_classes=5, norm="batch", n_chans=1):
         nn.Conv1d(12, 16, 5, 2), NORMS[norm](16), nn.ReLU(),
         nn.AdaptiveAvgPool1d(1), nn.Flatten(), nn.Dropout(0.1), nn.Linear(16, n_classes),
     )  # fmt: skip
+
+
+class InContext(nn.Module):
+    """A stager that reads sequences, in each form that one can have.
+
+    Each window's scores are moved by those of the window before it and by the sequence's mean,
+    so an answer from the wrong sequence, or from the wrong place in it, is another answer.
+    """
+
+    def __init__(self, form, network=None):
+        super().__init__()
+        self.form, self.network = form, trained() if network is None else network
+
+    def forward(self, x):
+        x = x[None] if self.form == "batch" else x
+        if x.ndim != 4:
+            raise ValueError("expected sequences")
+        scores = self.network(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+        before = F.pad(scores, (0, 0, 1, 0))[:, :-1]
+        scores = scores + 0.2 * before + 0.1 * scores.mean(1, keepdim=True)
+        if self.form == "one":
+            return scores[:, x.shape[1] // 2]
+        return {"first": scores.mT, "last": scores, "batch": scores[0]}[self.form]
 
 
 def train(network, X, y, n_steps=250):
@@ -92,6 +116,14 @@ def pushed(stream, X, sizes):
     """Push X in chunks of these sizes and then the rest, and flush."""
     chunks = np.split(X, np.minimum(np.cumsum(sizes, dtype=int), len(X)))
     return np.concatenate([*map(stream.push, chunks), stream.flush()])
+
+
+def as_epochs(X, names, sfreq=100, types="eeg", **options):
+    return mne.EpochsArray(1e-6 * X.astype(float), mne.create_info(names, sfreq, types), **options)
+
+
+def as_raw(samples, names, sfreq=100, types="eeg"):
+    return mne.io.RawArray(1e-6 * samples.astype(float), mne.create_info(names, sfreq, types))
 
 
 def as_dataset(X, y, groups, subjects=None):

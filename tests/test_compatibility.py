@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from braindecode_tta import TestTimeAdapter
+from braindecode_tta import SourceProfile, TestTimeAdapter
 from braindecode_tta.methods import GatedTent
 from braindecode_tta.preprocessing import BandPass, Notch
 from braindecode_tta.smoothing import HMM
@@ -69,10 +69,47 @@ def X():
 def test_streams_of_format_version_1_still_open(X):
     network, paths = load_network(SAVED / "network", helpers.cnn()), sorted(SAVED.glob("*.stream"))
     assert len(paths) == 15
+    then = np.load(SAVED / "learnt" / "outputs.npz")
     for path in paths:
         adapter = TestTimeAdapter(network, helpers.small(path.stem), profile=SAVED / "profile")
         rest = helpers.pushed(adapter.stream(resume=path), X[11:], [])
-        assert_allclose(rest, adapter.predict_proba(X)[-len(rest) :], atol=5e-3)
+        if path.stem in ("auto", "atta", "prototype"):
+            # These hold auto's statistics, which are chosen otherwise now: they keep what they had.
+            assert (rest.argmax(1) == then[path.stem][-len(rest) :].argmax(1)).mean() > 0.8
+        else:
+            assert_allclose(rest, adapter.predict_proba(X)[-len(rest) :], atol=5e-3)
+
+
+@pytest.mark.parametrize("name", ["bare", "profile"])
+def test_auto_of_format_version_1_resumes_with_what_it_had_learnt(name):
+    network = load_network(SAVED / "network", helpers.cnn())
+    adapter = TestTimeAdapter(network, profile=SAVED / "profile" if name == "profile" else None)
+    X = 0.2 * helpers.night()[0][200:]
+    stream = adapter.stream(resume=SAVED / "learnt" / f"{name}.stream")
+    then = np.load(SAVED / "learnt" / "outputs.npz")
+    assert_allclose(helpers.softmax(stream.network(), X), then[f"{name} exported"], atol=0.02)
+    agrees = [p.argmax(1) == then[name].argmax(1) for p in (stream.push(X), helpers.softmax(network, X))]
+    assert agrees[0].mean() > 0.9 > 0.6 > agrees[1].mean()
+
+
+def test_published_streams_of_format_version_1_keep_their_settings(X):
+    network = load_network(SAVED / "network", helpers.cnn())
+    former = GatedTent(statistics="batch", batch_size=128, lr=5e-4, judge=False)
+    with pytest.warns(UserWarning, match="earlier as_published.*128"):
+        stream = TestTimeAdapter(network, GatedTent.as_published()).stream(
+            resume=SAVED / "learnt" / "published.stream"
+        )
+    expected = TestTimeAdapter(network, former).predict_proba(X)
+    assert_allclose(helpers.pushed(stream, X[11:], []), expected, atol=1e-4)
+
+
+def test_files_of_format_version_2_still_open():
+    folder, samples = TESTS / "saved" / "v2", 0.2e-6 * helpers.night()[0].reshape(1, -1)
+    adapter, then = TestTimeAdapter.load(folder / "adapter"), np.load(folder / "outputs.npy")
+    assert adapter.profile.ch_names == SourceProfile.load(folder / "profile").ch_names == ("C3-M2",)
+    assert (adapter.sequence, type(adapter.smoothing)) == (None, HMM)
+    rest = adapter.stream(resume=folder / "stream").push_samples(samples[:, 4321:8000])
+    assert_allclose(rest, then, atol=1e-3)
 
 
 def test_preprocessing_of_format_version_1_still_opens(X):

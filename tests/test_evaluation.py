@@ -1,6 +1,8 @@
 """Shifts, metrics, compare and the plots."""
 
 import matplotlib.pyplot as plt
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,6 +118,22 @@ def test_the_cache_serves_only_what_is_unchanged(network, data, tmp_path, monkey
     assert n_runs(Tent()) == 8
     network[0].bias.data += 1
     assert n_runs(Tent()) == 8
+
+
+def test_the_cache_unpickles_nothing(network, data, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return pytest.fail, ("a cached file was unpickled",)
+
+    def run():
+        return compare(network, *data, ["bn"], cache=tmp_path, verbose=False).macro_f1
+
+    first = run()
+    for path in list(tmp_path.iterdir()):
+        for suffix in (path.suffix, ".pkl", ".joblib", ""):
+            path.with_suffix(suffix).write_bytes(pickle.dumps(Trap()))
+    with pytest.warns(UserWarning, match="computed again"):
+        assert_array_equal(run(), first)
 
 
 def test_cv_keeps_subjects_apart_and_trains_once(data, tmp_path, capsys):

@@ -7,6 +7,7 @@ import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import savemat
 
 from braindecode_tta import TestTimeAdapter
 from braindecode_tta.datasets import (
@@ -217,6 +218,18 @@ def test_drowsiness(tmp_path):
     assert drivers.description.subject.tolist() == [1, 2, 3]
     assert labels(drivers) == states.tolist()
     assert_allclose(drivers[13][0], X[13], rtol=1e-6)
+
+
+@pytest.mark.parametrize("content", [b"<html>Try again later</html>", {"EEGsample": [1], "subindex": [1], "substate": [1]}])
+def test_a_bad_download_is_not_kept(content, tmp_path, monkeypatch):
+    path = tmp_path / "d.mat"
+    path.write_bytes(content) if isinstance(content, bytes) else savemat(path, content)
+    monkeypatch.setattr("pooch.retrieve", lambda *_: path)
+    with pytest.raises(ValueError, match="deleted"):
+        load_drowsiness()
+    assert not path.exists()
+    formats.write_drowsiness(path)
+    assert len(load_drowsiness()) == 36
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -118,6 +118,42 @@ def test_the_reset_fires_on_drift_only(network, X):
     )
 
 
+@pytest.mark.parametrize("gain", [4, 10])
+def test_a_change_of_device_is_no_drift(network, gain):
+    X, y, _ = helpers.simulate(1, 1500, 7)
+    got, free = (trace(network, GatedTent(reset=r, momentum=0.05), gain * X) for r in (True, False))
+    assert not got.reset.any()
+    frozen = (softmax(network, gain * X).argmax(1) == y).mean()
+    assert (got.prediction == y).mean() >= (free.prediction == y).mean() - 0.01 > frozen + 0.1
+
+
+def test_a_method_that_is_held_back_says_so(network):
+    with pytest.warns(UserWarning, match="held it back"):
+        got = trace(network, GatedTent(lr=0.5), helpers.night()[0])
+    assert got.reset.any()
+    assert not got.updated.any()
+
+
+def test_the_judge_keeps_a_sound_source_network_through_a_long_state(network):
+    X, y, _ = helpers.simulate(1, 600, 7)
+    X, wild = np.concatenate([X, *[X[y == 2]] * 3]), {"momentum": 0.3, "reset": False, "gate": False}
+    judged, free = (trace(network, GatedTent(judge=j, **wild), X)[600:] for j in (True, False))
+    assert judged.source.all()
+    assert (judged.prediction == 2).mean() > (free.prediction == 2).mean() + 0.2
+
+
+def test_published_settings(network):
+    assert [cls.as_published().batch_size for cls in (Tent, BN, EATA, SAR)] == [200, 200, 64, 64]
+    assert all(type(cls.as_published()) is cls for n, cls in METHODS.items() if n not in ("auto", "frozen"))
+    assert (ATTA.as_published().batch_size, ATTA.as_published().bank_size) == (20 * 35, 16 * 35)
+    paper, X = GatedTent.as_published(), helpers.simulate(1, 1500, 7)[0]
+    assert (paper.delay, paper.statistics) == (0, "running")
+    got = trace(network, paper, X)
+    assert got.updated.any()
+    assert got.reset.any()
+    assert not got.gate.all()
+
+
 def test_atta_equations():
     p, q = tensor([[0.8, 0.2]]), tensor([[0.5, 0.5]])
     there, back = 0.8 * log(1.6) + 0.2 * log(0.4), 0.5 * log(0.625) + 0.5 * log(2.5)
@@ -252,6 +288,126 @@ def test_eata_steps_on_weighted_reliable_windows(network, X):
     assert_allclose(got.filter(like="proba_")[16:32], second_block(plain, X), atol=1e-4)
 
 
+def test_eata_penalty_equals_a_plain_loop(network, X):
+    (plain, parameters), limit = by_batch(network), 0.4 * log(5)
+    optimizer, source = torch.optim.SGD(parameters, 0.2, 0.9), [p.detach().clone() for p in parameters]
+    squares, expected = [], []
+    for block in torch.tensor(X[:64]).split(16):
+        logits = plain(block)
+        if len(squares) < 2:
+            loss = F.cross_entropy(logits, logits.argmax(1))
+            squares.append([g**2 for g in torch.autograd.grad(loss, parameters, retain_graph=True)])
+        fisher = [sum(parts) / len(squares) for parts in zip(*squares, strict=True)]
+        penalty = sum((f * (p - s) ** 2).sum() for f, p, s in zip(fisher, parameters, source, strict=True))
+        h = H(logits)
+        optimizer.zero_grad()
+        ((h * (limit - h).exp().detach())[h < limit].mean() + 500 * penalty).backward()
+        optimizer.step()
+        expected.append(logits.detach().softmax(1))
+    method = EATA(batch_size=16, lr=0.2, max_similarity=1, fisher_weight=500, fisher_blocks=2)
+    assert_allclose(proba(network, method, X[:64]), torch.cat(expected), atol=1e-4)
+    assert np.abs(proba(network, method.set_params(fisher_weight=0), X[:64]) - torch.cat(expected).numpy()).max() > 0.01
+
+
+class Running(nn.Module):
+    """NOTE's or RoTTA's normalisation layer, written out."""
+
+    def __init__(self, layer, momentum, is_instance_aware):
+        super().__init__()
+        self.weight, self.bias, self.momentum = layer.weight, layer.bias, momentum
+        self.mean, self.variance = layer.running_mean[:, None], layer.running_var[:, None]
+        self.is_instance_aware = is_instance_aware
+
+    def forward(self, x):
+        mean, variance = self.mean, self.variance
+        if self.training:
+            own = x.mean((0, 2))[:, None], x.var((0, 2), correction=self.is_instance_aware)[:, None]
+            mean, variance = mean.lerp(own[0], self.momentum), variance.lerp(own[1], self.momentum)
+            self.mean, self.variance = mean.detach(), variance.detach()
+            mean, variance = own if self.is_instance_aware else (mean, variance)
+        if self.is_instance_aware:
+            n, spread = x.shape[2], variance + 1e-5
+
+            def beyond(difference, error):
+                return difference - difference.clamp(-4 * error, 4 * error)
+
+            mean = mean + beyond(x.mean(2, keepdim=True) - mean, (spread / n).sqrt())
+            variance = variance + beyond(x.var(2, keepdim=True) - variance, spread * (2 / (n - 1)) ** 0.5)
+        return (x - mean) / (variance + 1e-5).sqrt() * self.weight[:, None] + self.bias[:, None]
+
+
+def with_running(network, *settings):
+    network = copy.deepcopy(network)
+    network[1], network[4], network[8] = *(Running(network[i], *settings) for i in (1, 4)), nn.Identity()
+    return network.eval(), [p for index in (1, 4) for p in network[index].parameters()]
+
+
+def test_note_equals_a_plain_loop(network, X):
+    (plain, parameters), x, expected = with_running(network, 0.3, 1), torch.tensor(X[:48]), []
+    optimizer = torch.optim.Adam(parameters, 0.02)
+    for stop in (16, 32, 48):  # the memory has room for all
+        expected.append(softmax(plain.eval(), x[stop - 16 : stop]))
+        optimizer.zero_grad()
+        H(plain.train()(x[:stop])).mean().backward()
+        optimizer.step()
+    got = proba(network, note.NOTE(batch_size=16, lr=0.02, momentum=0.3), x)
+    assert_allclose(got, np.concatenate(expected), atol=1e-4)
+
+
+def test_rotta_equals_a_plain_loop(network, X, monkeypatch):
+    monkeypatch.setattr(rotta, "jittered", lambda x, *_: 1.5 * x)
+    (teacher, slow), (student, fast) = (with_running(network, 0.3, 0) for _ in range(2))
+    optimizer, x, expected = torch.optim.Adam(fast, 0.02), torch.tensor(X[:48]), []
+    for stop in (16, 32, 48):  # the bank has room for all
+        expected.append(softmax(teacher.eval(), x[stop - 16 : stop]))
+        targets, ages = teacher.train()(x[:stop]).detach().softmax(1), torch.arange(stop, 0, -1)
+        losses = F.cross_entropy(student.train()(1.5 * x[:stop]), targets, reduction="none")
+        optimizer.zero_grad()
+        (losses * (-ages / 160).exp() / (1 + (-ages / 160).exp())).mean().backward()
+        optimizer.step()
+        for old, new in zip(slow, fast, strict=True):
+            old.data.lerp_(new.data, 0.5)
+    method = rotta.RoTTA(batch_size=16, lr=0.02, momentum=0.3, bank_size=160, teacher_momentum=0.5)
+    assert_allclose(proba(network, method, x), np.concatenate(expected), atol=2e-5)
+
+
+def without_idle_biases(network):
+    """Batch statistics cancel the convolutions' biases, and Adam would amplify their rounding."""
+    return [p for name, p in network.named_parameters() if name not in ("0.bias", "3.bias")]
+
+
+def test_otta_equals_a_plain_loop(network, X):
+    plain, x, expected = by_batch(network)[0], torch.tensor(X[:12]), []
+    optimizer = torch.optim.Adam(without_idle_biases(plain), 0.01)
+    for count in range(1, 13):
+        buffer = x[max(count - 4, 0) : count]
+        weights = torch.arange(1.0, len(buffer) + 1)
+        # With one channel, the Riemannian mean of covariances is the geometric mean of variances.
+        logits = plain(buffer / (weights @ buffer.var((1, 2), correction=0).log() / weights.sum() / 2).exp())
+        expected.append(logits[-1].detach().softmax(0))
+        if count % 4 == 0:
+            optimizer.zero_grad()
+            H(logits).mean().backward()
+            optimizer.step()
+    got = proba(network, OTTA(buffer_size=4, weighting="linear", lr=0.01), x)
+    assert_allclose(got, torch.stack(expected), atol=1e-3)
+
+
+def test_ttime_equals_a_plain_loop(network, X):
+    plain, x, expected = copy.deepcopy(network), torch.tensor(X[:10]), []
+    optimizer, plain[8] = torch.optim.Adam(without_idle_biases(plain), 0.01), nn.Identity()
+    for count in range(1, 11):
+        aligned = x[:count] / x[:count].var(2, correction=0).mean().sqrt()
+        expected.append(softmax(plain.eval(), aligned[-1:]))
+        if count >= 4:
+            logits = plain.train()(aligned[-4:]) / 2
+            marginal = logits.softmax(1).mean(0)
+            optimizer.zero_grad()
+            (H(logits).mean() + (marginal * (marginal + 1e-5).log()).sum()).backward()
+            optimizer.step()
+    assert_allclose(proba(network, TTIME(buffer_size=4, lr=0.01), x), np.concatenate(expected), atol=2e-3)
+
+
 def test_sar_takes_its_gradient_uphill(network, X):
     (plain, parameters), (climbed, moved) = by_batch(network), by_batch(network)
     x, limit = torch.tensor(X[:16]), 0.4 * log(5)
@@ -313,13 +469,25 @@ def test_alignment_of_otta_and_ttime():
 
 @pytest.mark.parametrize("n_classes", [2, 5])
 @pytest.mark.parametrize("name", [n for n, cls in METHODS.items() if "lr" in cls().get_params()])
+@pytest.mark.filterwarnings("ignore:.*never updated")
 def test_weights_really_move(name, n_classes, X):
-    network = helpers.trained(n_classes)
-    stream = TestTimeAdapter(network, helpers.small(name, lr=0.01)).stream()
-    stream.push(np.random.default_rng(0).permutation(X)[:24])
-    assert not torch.equal(
-        next(stream.network().parameters()), network[0].weight
-    ) or not torch.equal(list(stream.network().parameters())[2], network[1].weight)
+    """Each scale and shift moves, in proportion to the rate; other weights only where meant."""
+    network, X = helpers.trained(n_classes), np.random.default_rng(0).permutation(X)[:8]
+    quiet = {"weight_decay": 0, "restore": 0, "teacher_momentum": 0.5, "max_entropy": 0.9}
+    quiet = {key: value for key, value in quiet.items() if key in METHODS[name]().get_params()}
+
+    def moves(lr):
+        stream = TestTimeAdapter(network, helpers.small(name, lr=lr, **quiet)).stream()
+        stream.push(X[:4] if name in ("otta", "ttime") else X)
+        adapted = next(m for m in stream.network().modules() if isinstance(m, nn.Sequential))
+        keys = ["1.weight", "1.bias", "4.weight", "4.bias", "0.weight"]
+        before, after = network.state_dict(), adapted.state_dict()
+        return np.array([(after[key] - before[key]).norm() for key in keys])
+
+    small, large = moves(1e-3), moves(3e-3)
+    assert (small[:4] > 1e-6).all()
+    assert_allclose(large, 3 * small, rtol=0.05)
+    assert (small[4] > 0) == (name in ("cotta", "otta", "ttime"))
 
 
 @pytest.mark.parametrize("n_classes", [2, 5])

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from safetensors import safe_open
 
-from braindecode_tta import TestTimeAdapter
+from braindecode_tta import Sequences, TestTimeAdapter
 from braindecode_tta.methods import METHODS
 from tests import helpers
 from tests.helpers import pushed, small
@@ -32,7 +32,15 @@ ONLINE |= {
     "tent+auto": lambda: {"method": small("tent", statistics="auto")},
     "bn+running": lambda: {"method": small("bn", statistics="running")},
     "prototype+published": lambda: {"method": METHODS["prototype"].as_published(bank_size=4)},
-    "atta+published": lambda: {"method": METHODS["atta"].as_published(batch_size=8, fusion="rwms")},
+    "atta+published": lambda: {"method": METHODS["atta"].as_published(batch_size=8, bank_size=6, fusion="rwms")},
+    "auto+sequence": lambda: {"model": helpers.InContext("first"), "sequence": 4},
+    "auto+overlap": lambda: {"model": helpers.InContext("last"), "sequence": Sequences(4, 2)},
+    "auto+one answer": lambda: {"model": helpers.InContext("one"), "sequence": 3},
+    "tent+batch for time": lambda: {
+        "model": helpers.InContext("batch"),
+        "method": small("tent"),
+        "sequence": 4,
+    },
 }
 SETUPS = ONLINE | {
     "auto+offline": lambda: {"mode": "offline"},
@@ -40,6 +48,11 @@ SETUPS = ONLINE | {
         "mode": "offline",
         "profile": helpers.profile(),
         "smoothing": "hmm",
+    },
+    "auto+offline+sequence": lambda: {
+        "mode": "offline",
+        "model": helpers.InContext("first"),
+        "sequence": 4,
     },
     "bn+offline": lambda: {"mode": "offline", "method": "bn"},
 }
@@ -53,7 +66,9 @@ def make(setup, **options):
 
 
 def delay_of(adapter):
-    return getattr(adapter.method, "delay", 0)
+    stream = adapter.stream()
+    stream.push(shifted()[:1])
+    return stream.delay
 
 
 def shifted():
@@ -69,9 +84,10 @@ def close(first, second):
 def test_1_the_callers_things_are_untouched(setup):
     adapter, X = make(setup), shifted()
     model = adapter.model.train()
-    model[0].weight.grad = torch.ones_like(model[0].weight)
-    model[3].weight.requires_grad = False
-    model[0].register_forward_hook(lambda *args: None)
+    layers = getattr(model, "network", model)
+    layers[0].weight.grad = torch.ones_like(layers[0].weight)
+    layers[3].weight.requires_grad = False
+    layers[0].register_forward_hook(lambda *args: None)
 
     def observe():
         layers = [
@@ -128,6 +144,8 @@ def test_3_declared_delays():
         0
     ] * 4
     assert METHODS["tent"](batch_size=7).delay == 6
+    sequences = ("auto+sequence", "auto+overlap", "auto+one answer", "tent+batch for time")
+    assert [delay_of(make(setup)) for setup in sequences] == [3, 3, 1, 7 + 3]
 
 
 @every_setup
@@ -207,11 +225,9 @@ def test_5_a_non_finite_update_is_rolled_back(name, lr):
 def test_6_no_silent_no_op(name):
     model, X = helpers.trained(norm="none"), shifted()
     adapter, frozen = TestTimeAdapter(model, small(name)), helpers.softmax(model, X)
-    if name == "auto":
-        with pytest.warns(UserWarning, match="nothing to adapt.*profile") as caught:
-            close(adapter.predict_proba(X, np.arange(len(X)) % 2), frozen)
-        assert len(caught) == 1
-        return
+    if name == "auto":  # with no layer and no profile to go by, it needs a stream with states
+        X = 0.2 * helpers.night()[0]
+        frozen = helpers.softmax(model, X)
     try:
         changed = np.abs(adapter.predict_proba(X) - frozen).max() > 1e-3
     except ValueError as error:
@@ -288,7 +304,7 @@ def test_8_files_are_safe(setup, tmp_path):
         with pytest.raises(ValueError, match=cause):
             adapter.stream(resume=tmp_path / "broken")
     with torch.no_grad():
-        adapter.model[0].weight[0] += 1
+        next(adapter.model.parameters())[0] += 1
     with pytest.raises(ValueError, match="another (model|network)"):
         adapter.stream(resume=path)
 
@@ -298,11 +314,15 @@ def test_the_adapted_network_is_a_frozen_copy(setup):
     stream, X = make(setup).stream(), shifted()
     stream.push(X)
     copied = stream.network()
+    pushed_later, X = 9 * X, X[:42]
+    if "sequence" in SETUPS[setup]():
+        X = X if "batch" in setup else X.reshape(-1, 3, *X.shape[1:])
     before = helpers.softmax(copied, X)
-    stream.push(9 * X)
+    stream.push(pushed_later)
     assert not any(module.training for module in copied.modules())
     assert not any(parameter.requires_grad for parameter in copied.parameters())
     assert_array_equal(helpers.softmax(copied, X), before)
-    close(helpers.softmax(copied, X[:1]), before[:1])
+    if "batch for time" not in setup:
+        close(helpers.softmax(copied, X[:1]), before[:1])
     is_source = np.allclose(before, helpers.softmax(make(setup).model, X), atol=1e-5)
     assert is_source == (setup == "frozen")

@@ -101,6 +101,18 @@ def test_sleep_classifier():
     )
 
 
+@pytest.mark.parametrize(
+    ("n_windows", "balance", "ratio"),
+    [(100, None, (5, 9)), (100_000, None, (5, 9)), (100_000, 0.999, (1, 1.001)), (100, 1, (8.99, 9.01))],
+)
+def test_the_default_balance_holds_at_any_size(n_windows, balance, ratio):
+    y = (np.arange(n_windows) % 10 == 0).astype(int)
+    X = np.random.default_rng(0).normal(size=(n_windows, 1, 2)).astype("f4")
+    module = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(2, 2))
+    common, rare = SleepClassifier(module, balance=balance, max_epochs=0).fit(X, y).criterion_.weight
+    assert ratio[0] <= rare / common <= ratio[1]
+
+
 def test_the_attack_is_bounded_and_beats_noise(network):
     X, y = helpers.night()
     attacked = AdversarialNoise(0.1)(X, y, network)
@@ -171,11 +183,16 @@ def test_rest_mistakes(X, monkeypatch):
         RESTClassifier(helpers.cnn()).fit(X, y)
 
 
-@pytest.mark.parametrize("kind", ["pruned", "auto", "prototype"])
+@pytest.mark.parametrize("kind", ["pruned", "auto", "filtered", "prototype"])
 @pytest.mark.filterwarnings("ignore")
 def test_onnx_equals_torch(network, X, kind, tmp_path):
     if kind == "pruned":
         network = prune(network, X, 0.3)
+    elif kind == "filtered":
+        stream = TestTimeAdapter(helpers.trained(norm="none")).stream()
+        stream.push(X := (helpers.night()[0] + 8 * np.sin(2 * np.arange(200)) + 9).astype("f4"))
+        network = stream.network()
+        assert any(buffer.shape[-1] > 9 for buffer in network.buffers())
     else:
         stream = TestTimeAdapter(network, kind, profile=helpers.profile()).stream()
         stream.push(X := 0.2 * X)

@@ -2,7 +2,6 @@
 
 import inspect
 
-import numpy as np
 import pytest
 import torch
 from braindecode.models import util
@@ -36,21 +35,26 @@ def test_zoo(name, required, signal):
     frozen = TestTimeAdapter(model, "frozen").predict_proba(X)
     assert_allclose(frozen, expected, atol=1e-4)
 
+    has_scales = any(is_norm(m) and list(m.parameters()) for m in model.modules())
     for method in (
         GatedTent(batch_size=2, gate=False, reset=False, lr=0.01),
         ATTA(batch_size=2, lr=0.01),
-        Prototype(bank_size=1, step_every=2, rails=False),
+        Prototype(bank_size=1, step_every=2, rails=False, lr=0.01, weight_decay=0),
     ):
+        stream = TestTimeAdapter(model, method).stream()
         try:
-            trace = TestTimeAdapter(model, method).trace(X)
+            probabilities = stream.push(X)
         except ValueError as error:
             refusal = str(error)
         else:
-            assert trace.updated.any()
-            assert np.isfinite(trace.confidence).all()
+            assert_allclose(probabilities.sum(1), [1, 1])
+            # Adam's first step is the learning rate wherever there is a gradient, and else zero.
+            moves = [(item.values - item.source).abs() for item in stream._engine.stepper.learners]
+            assert all(move.max() > 0.005 for move in moves if len(move))
+            assert any(map(len, moves)) == has_scales
             continue
         if "nothing to adapt" in refusal:
-            assert not any(is_norm(m) and list(m.parameters()) for m in model.modules())
+            assert not has_scales
         else:
             assert "Cannot find the classification head" in refusal
             assert not isinstance(method, GatedTent)

@@ -48,6 +48,8 @@ class _Piece(NamedTuple):
 class Corrector(Statistics):
     """The correction of the input and of the layers that the evidence so far supports."""
 
+    _moves = True
+
     def __init__(self, network: Network, profile: SourceProfile | None = None) -> None:
         super().__init__(network)
         self._source = self.moments
@@ -56,10 +58,6 @@ class Corrector(Statistics):
         self.reference = _best_reference(network, profile)
         self.n_sequences = self.n_seen = 0
         self._restart()
-
-    @property
-    def adapts(self) -> bool:
-        return True
 
     def restored(self) -> None:
         self._correction = None if self.applied is None else Correction(*self.applied)

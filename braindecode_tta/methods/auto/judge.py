@@ -25,9 +25,10 @@ _OFF_CENTRE = 0.6
 # The lead, in margins, that unseats the setting in force; and that a first correction needs if
 # none came that close at the review before.
 _INERTIA, _SUDDEN = 0.1, 0.45
-# A network that gives one class throughout may be right: the further margins that a first
-# correction then needs, as far as the signal could still be a single state.
-_ONE_STATE = 2.4
+# Until the signal has clearly shown several states, a network that gives one class a share in this
+# range may be right; above it, it is stuck. A first correction then needs these further margins,
+# as far as it falls short of a healthy network's coherence.
+_MOSTLY, _ONE_STATE = (0.75, 0.97), 3.0
 # The share of its burden that a setting must meet for the search to go on from it.
 _PROMISE = 0.5
 # The most coherence that a setting is expected to gain from windows that it has not seen.
@@ -63,6 +64,8 @@ class Judge:
         self._health = trials.coherence(nothing) / _HEALTHY if self._trust else 1.0
         if held.any():
             self._margin *= np.clip(self._health, _EAGER, 1)
+        is_open = 0 < self._trust < 1 and not held.any()
+        self._may_be_one_state = is_open and _MOSTLY[0] < trials.largest_share(nothing) < _MOSTLY[1]
         is_interleaved = variety.is_interleaved and has_layers
         if held[0, Knob.LAYERS]:
             self._must_renew = is_interleaved or (self._may_renew and not self._trust)
@@ -94,8 +97,8 @@ class Judge:
         # A first correction must win clearly, or come close at two reviews in a row.
         is_sudden = not (self._held.any() or record.was_close)
         inertia = _SUDDEN if is_sudden else _INERTIA
-        if not self._held.any() and self._health < _EAGER:
-            inertia += _ONE_STATE * (1 - self._trust)
+        if self._may_be_one_state:
+            inertia += _ONE_STATE * max(1 - self._trials.coherence(challenger) / _HEALTHY, 0)
         record.was_close = bool(self._trust and merit > to_beat - _SUDDEN * self._margin)
         return challenger if merit > to_beat + inertia * self._trust * self._margin else incumbent
 
@@ -177,7 +180,8 @@ class Judge:
             misfit = min(misfit, _OFF_CENTRE) * self._trust**2
         if (gap := self._findings.gap(setting)) is None:
             return misfit
-        level = gap.level / np.interp(self._trust**2, (0, 1), _LEVEL)
+        level = gap.beyond_class if self._may_be_one_state else gap.level
+        level /= np.interp(self._trust**2, (0, 1), _LEVEL)
         # Bounded, so that no band can outweigh the others; and one state has a shape of its own.
         bands = np.mean(gap.pattern**2 / (gap.pattern**2 + _BAND**2)) * self._trust**2
         return float(misfit + abs(level) ** 3 + _SPECTRUM * bands)

@@ -28,6 +28,14 @@ class Gap:
     # What all bands share, and what each has beyond that.
     level: float
     pattern: np.ndarray
+    # The level against the class that the windows are most like, where the classes are known.
+    class_level: float | None = None
+
+    @property
+    def beyond_class(self) -> float:
+        """The part of the level that one loud or faint class would not explain."""
+        other = self.level if self.class_level is None else self.class_level
+        return float(np.median([0, self.level, other]))
 
 
 def band_starts(n_bins: int) -> list[int]:
@@ -73,7 +81,8 @@ class ProfileReference(Reference):
             return None
         level = float(log_amplitude(power).mean()) - self._profile.log_amplitude
         # Against the slow bands, which hold the power and which no filter takes.
-        return Gap(level, _SHARPER * (gaps - gaps[:, :_N_SLOW].mean()))
+        slow = float(gaps[:, :_N_SLOW].mean())
+        return Gap(level, _SHARPER * (gaps - slow), slow)
 
     def excess(self, power: np.ndarray) -> np.ndarray:
         """Give the mean gap in each channel and bin; NaN for a channel that is flat."""

@@ -11,6 +11,8 @@ _SPACING, _CAPACITY, _FEWEST = 4, 128, 24
 # The lead that the adapted predictions need, as a share of the reference's coherence: the better
 # that is, the more there is to lose.
 _TO_WIN = 0.25
+# A reference that has proved sound and now gives one class this share is in one long state.
+_ONE_STATE = 0.85
 
 
 class Referee(Stateful):
@@ -44,6 +46,9 @@ class Referee(Stateful):
         adapted, reference = self.sample[:, self.sample[0].any(1)]
         if len(adapted) < _FEWEST:
             return
+        largest_share = np.bincount(reference.argmax(1)).max() / len(reference)
+        if self.prefers_reference and largest_share > _ONE_STATE:
+            return  # whatever splits that state would look more coherent
         health = coherence(reference)
         lead = min(coherence(adapted) - health, persistence(adapted) - persistence(reference))
         self.has_won = bool(lead > (0 if self.has_won else _TO_WIN * health))
