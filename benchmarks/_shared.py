@@ -68,7 +68,8 @@ def load(name):
 
 def other_lab():
     """Load the UCD night as the networks take it: its unit is unknown, so it is standardised."""
-    psg, codes = folder() / "files" / "ucddb018.edf", dict(enumerate(["W", "REM", "N1", "N2", "N3", "N3"]))
+    psg = folder() / "files" / "ucddb018.edf"
+    codes = dict(enumerate(["W", "REM", "N1", "N2", "N3", "N3"]))
     channel = mne.io.read_raw_edf(psg, verbose="error").ch_names[0]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*no EEG has")

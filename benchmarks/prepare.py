@@ -21,7 +21,7 @@ from braindecode_tta.datasets import load_sleep_edf, read_night
 
 PHYSIONET = "https://physionet.org/files"
 SLEEPERS = (0, 1, 2, 4, 5, 6, 8, 9, 11, 12, 13, 15, 16, 19)
-CHANNELS = ["Fp1", "Fp2", "F3", "F4", "F7", "F8", "T3", "T4", "C3", "C4", "T5", "T6", "P3", "P4", "O1", "O2", "Fz", "Cz", "Pz"]
+CHANNELS = "Fp1 Fp2 F3 F4 F7 F8 T3 T4 C3 C4 T5 T6 P3 P4 O1 O2 Fz Cz Pz"
 
 
 def fetched(collection, name, downloads):
@@ -50,7 +50,9 @@ def workload(folder, downloads, subjects):
     """Cut rest (0), then arithmetic (1), into 3-s windows at 128 Hz."""
     for subject in subjects:
         files = (fetched("eegmat", f"Subject{subject:02d}_{n}.edf", downloads) for n in (1, 2))
-        parts = [read_night(file, channels=CHANNELS, sfreq=128, epoch_length=3) for file in files]
+        parts = [
+            read_night(file, channels=CHANNELS.split(), sfreq=128, epoch_length=3) for file in files
+        ]
         X = np.array([x for part in parts for x, *_ in part])
         y = np.repeat([0, 1], list(map(len, parts)))
         keep(folder / "eegmat" / f"subject{subject:02d}.npz", X=X, y=y, subject=subject)
@@ -93,13 +95,13 @@ def main(arguments=None):
     parser.add_argument("folder", type=Path, help="to name in BRAINDECODE_TTA_DATA afterwards")
     parser.add_argument("--downloads", type=Path, help="by default, downloads within the folder")
     parser.add_argument("--sleepers", type=int, nargs="+", default=SLEEPERS)
-    parser.add_argument("--workers", type=int, nargs="+", default=range(24))
+    parser.add_argument("--workload-subjects", type=int, nargs="+", default=range(24))
     parser.add_argument("--epochs", type=int, default=20)
     options = parser.parse_args(arguments)
     downloads = options.downloads or options.folder / "downloads"
     downloads.mkdir(parents=True, exist_ok=True)
     sleep(options.folder, downloads, options.sleepers)
-    workload(options.folder, downloads, options.workers)
+    workload(options.folder, downloads, options.workload_subjects)
     other_lab(options.folder, downloads)
     os.environ["BRAINDECODE_TTA_DATA"] = str(options.folder)
     networks(options.folder, options.epochs)

@@ -36,7 +36,7 @@ def power_spectra(x: Tensor) -> np.ndarray:
 
 def log_amplitude(power: np.ndarray) -> np.ndarray:
     """Natural log of each window's amplitude, pooled over channels; shape (n,)."""
-    return 0.5 * np.log(power.sum((1, 2)) / power[0].size + 1e-60)
+    return 0.5 * np.log(power.mean((1, 2)) + 1e-60)
 
 
 def log_spectra(power: np.ndarray) -> np.ndarray:

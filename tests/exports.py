@@ -80,7 +80,9 @@ def table_of_runs(heading, row, kind="plain"):
 
 def domino(kind, form):
     def write(n):
-        heading = f"Signal ID: SchlafProfil\\profil\nStart Time: {n.start:%d.%m.%Y %X}\nRate: 30 s\n"
+        heading = (
+            f"Signal ID: SchlafProfil\\profil\nStart Time: {n.start:%d.%m.%Y %X}\nRate: 30 s\n"
+        )
         return table(heading, lambda s, _, c: f"{c:{form}},000; {s}", kind)(n)
 
     return write
@@ -146,7 +148,9 @@ def scoringhero(n):
 def elan(step):
     def write(n):
         values = np.repeat(n.words("elan"), 30 // step)
-        return lines(f"time_base {step}.0\nsampling_period 0.01\nepoch_nb {len(values)}\nepoch_list", values)
+        return lines(
+            f"time_base {step}.0\nsampling_period 0.01\nepoch_nb {len(values)}\nepoch_list", values
+        )
 
     return write
 
@@ -177,7 +181,10 @@ def edf_plus(file, n):
 def nsrr(n):
     names = {"W": "Wake|0", "REM": "REM sleep|5", "unscored": "Unscored|9"}
     return formats.nsrr_xml(
-        [("Stages|Stages", names.get(s, f"Stage {s[1:]} sleep|{s[1:]}"), t, e - t) for s, t, e in n.runs()]
+        [
+            ("Stages|Stages", names.get(s, f"Stage {s[1:]} sleep|{s[1:]}"), t, e - t)
+            for s, t, e in n.runs()
+        ]
     )
 
 
@@ -185,9 +192,15 @@ LUNA = "class\tinstance\tchannel\tstart\tstop\tmeta"
 # These give times, so their first epoch need not be the recording's.
 TIMED = {
     "luna_seconds.annot": table(LUNA, lambda s, t, _: f"{s}\t.\t.\t{t}\t{t + 30}\t.", "luna"),
-    "luna_clock.annot": table(LUNA, lambda s, _, c: f"{s}\t.\t.\t{c:%H.%M.%S}\t{later(c):%H.%M.%S}\t.", "luna"),
-    "luna_elapsed.annot": table_of_runs("", lambda s, t, e: f"{s}\t0+{elapsed(t)}\t+{e - t}", "luna"),
-    "luna_epochs.annot": table_of_runs("", lambda s, t, e: f"{s}\te:{t // 30 + 1}\te:{e // 30}", "luna"),
+    "luna_clock.annot": table(
+        LUNA, lambda s, _, c: f"{s}\t.\t.\t{c:%H.%M.%S}\t{later(c):%H.%M.%S}\t.", "luna"
+    ),
+    "luna_elapsed.annot": table_of_runs(
+        "", lambda s, t, e: f"{s}\t0+{elapsed(t)}\t+{e - t}", "luna"
+    ),
+    "luna_epochs.annot": table_of_runs(
+        "", lambda s, t, e: f"{s}\te:{t // 30 + 1}\te:{e // 30}", "luna"
+    ),
     "domino.txt": domino("domino", "%X"),
     "domino_dated.txt": domino("german", "%d.%m.%Y %X"),
     "remlogic.txt": remlogic_text("%X"),
@@ -198,7 +211,9 @@ TIMED = {
     "scoringhero.json": scoringhero,
     "nsrr.xml": nsrr,
     "annotations.edf": saved(edf_plus),
-    "sub-1_task-sleep_events.tsv": table("onset\tduration\tstage", lambda s, t, _: f"{t}\t30\t{s}", "ucd"),
+    "sub-1_task-sleep_events.tsv": table(
+        "onset\tduration\tstage", lambda s, t, _: f"{t}\t30\t{s}", "ucd"
+    ),
     "clock.csv": table("Clock time,Stage", lambda s, _, c: f"{c:%X},{s}"),
     "am_pm.csv": table("Time,Stage", lambda s, _, c: f"{c:%I:%M:%S %p},{s}"),
     "twelve_hours.csv": table("Clock time,Stage", lambda s, _, c: f"{c:%I:%M:%S},{s}"),
@@ -207,12 +222,18 @@ TIMED = {
     "excel_minutes.csv": table("Time,Stage", lambda s, _, c: f"{c.month}/{c.day}/{c:%Y %H:%M},{s}"),
     "elapsed.csv": table("Elapsed time,Stage", lambda s, t, _: f"{elapsed(t)},{s}"),
     "minutes.csv": table("Time (mm:ss),Stage", lambda s, t, _: f"{t // 60:02}:{t % 60:02},{s}"),
-    "decimal_commas.csv": table("Beginn;Dauer;Stadium", lambda s, t, _: f"{t},0;30,0;{s}", "german"),
-    "epoch_ranges.csv": table_of_runs("Start epoch,End epoch,Stage", lambda s, t, e: f"{t // 30 + 1},{e // 30},{s}"),
-    "samples.csv": table_of_runs("start_sample,end_sample,stage", lambda s, t, e: f"{t * SFREQ},{e * SFREQ},{s}"),
+    "decimal_commas.csv": table(
+        "Beginn;Dauer;Stadium", lambda s, t, _: f"{t},0;30,0;{s}", "german"
+    ),
+    "epoch_ranges.csv": table_of_runs(
+        "Start epoch,End epoch,Stage", lambda s, t, e: f"{t // 30 + 1},{e // 30},{s}"
+    ),
+    "samples.csv": table_of_runs(
+        "start_sample,end_sample,stage", lambda s, t, e: f"{t * SFREQ},{e * SFREQ},{s}"
+    ),
     "clock.xlsx": workbook(["Clock time", None, "Stage"], lambda s, _, c: [c.time(), None, s]),
     "dated.xlsx": workbook(["Stage", "Start"], lambda s, _, c: [s, c]),
-}  # fmt: skip
+}
 LISTED = {
     "words.txt": lambda n: lines("", n.words("plain")),
     "runs.csv": table_of_runs("Stage,Epochs", lambda s, t, e: f"{s},{(e - t) // 30}"),

@@ -46,7 +46,10 @@ def table(name):
     ("flags", "settings"),
     [
         ([], {}),
-        (["--offline", "--smoothing", "hmm", "--jobs", "2"], {"mode": "offline", "smoothing": "hmm"}),
+        (
+            ["--offline", "--smoothing", "hmm", "--jobs", "2"],
+            {"mode": "offline", "smoothing": "hmm"},
+        ),
         (["--method", "bn"], {"method": "bn"}),
     ],
 )
@@ -56,7 +59,10 @@ def test_stages_equal_predict_and_read_back(adapter, flags, settings, tmp_path):
     assert predict("in", *flags) == 0
     for path in paths:
         night = read_night(path, channels="C3-M2", epoch_length=2)
-        expected, got = adapter.set_params(**settings).predict_proba(night), table(f"{path.stem}_stages")
+        expected, got = (
+            adapter.set_params(**settings).predict_proba(night),
+            table(f"{path.stem}_stages"),
+        )
         assert list(got) == ["onset", "duration", "stage", *(f"proba_{s}" for s in STAGES)]
         assert_allclose(got.filter(like="proba_"), expected, atol=1e-4)
         hypnogram = read_hypnogram(f"out/{path.stem}_stages.tsv")
@@ -114,7 +120,12 @@ def test_a_stopped_run_goes_on_and_other_settings_start_again(adapter, tmp_path,
 
     assert run(stop_at="b") == (130, "a")
     assert [path.name for path in (tmp_path / "out").glob("[!.]*")] == ["a_stages.tsv"]
-    assert [run(), run(), run("--offline"), run("--offline")] == [(0, "bc"), (0, ""), (0, "abc"), (0, "")]
+    assert [run(), run(), run("--offline"), run("--offline")] == [
+        (0, "bc"),
+        (0, ""),
+        (0, "abc"),
+        (0, ""),
+    ]
     write_night(tmp_path / "in" / "a.edf", n_windows=21)
     (tmp_path / "out" / "c_stages.tsv").write_text("onset")
     assert run("--offline") == (0, "ac")
@@ -136,10 +147,12 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attrs):
         self.tags.append(tag)
-        self.sources += [value for name, value in attrs if name == "src" or (tag, name) == ("link", "href")]
+        self.sources += [
+            value for name, value in attrs if name == "src" or (tag, name) == ("link", "href")
+        ]
 
     def handle_data(self, data):
-        self.cells += [data] * (self.lasttag in ("td", "span") and bool(data.strip()))
+        self.cells += [data] * ("td" in self.tags[-2:] and bool(data.strip()))
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows allows no such names")
@@ -152,7 +165,7 @@ def test_the_report_is_offline_puts_doubts_first_and_keeps_names_text(adapter, t
     page = Page((tmp_path / "out" / "report.html").read_text())
     assert page.cells[:2] == [name, "doubtful"]
     assert "marquee" not in page.tags
-    assert [source[:10] for source in page.sources] == ["data:image"] * 2
+    assert {source[:10] for source in page.sources} == {"data:image"}
 
 
 def test_the_report_from_python(adapter, tmp_path):
@@ -160,7 +173,7 @@ def test_the_report_from_python(adapter, tmp_path):
     report = make_report(adapter, [X, 0.2 * X], np.tile(y, 2))
     report.save("report.html", open_browser=False)
     page = Page((tmp_path / "report.html").read_text())
-    assert page.cells.count("sound") == page.tags.count("img") == 2
+    assert page.cells.count("sound") == page.tags.count("figure") == 2
     assert any(cell.startswith("gain x") for cell in page.cells)
 
 

@@ -72,11 +72,12 @@ def test_streams_of_format_version_1_still_open(X):
     then = np.load(SAVED / "learnt" / "outputs.npz")
     for path in paths:
         adapter = TestTimeAdapter(network, helpers.small(path.stem), profile=SAVED / "profile")
-        rest = helpers.pushed(adapter.stream(resume=path), X[11:], [])
-        if path.stem in ("auto", "atta", "prototype"):
-            # These hold auto's statistics, which are chosen otherwise now: they keep what they had.
-            assert (rest.argmax(1) == then[path.stem][-len(rest) :].argmax(1)).mean() > 0.8
-        else:
+        stream = adapter.stream(resume=path)
+        assert_allclose(helpers.softmax(stream.network(), X), then[path.stem], atol=0.02)
+        rest = helpers.pushed(stream, X[11:], [])
+        assert len(rest) >= 13
+        # These three go on by auto's judge, which the first 11 windows were not shown to.
+        if path.stem not in ("auto", "atta", "prototype"):
             assert_allclose(rest, adapter.predict_proba(X)[-len(rest) :], atol=5e-3)
 
 
@@ -88,7 +89,9 @@ def test_auto_of_format_version_1_resumes_with_what_it_had_learnt(name):
     stream = adapter.stream(resume=SAVED / "learnt" / f"{name}.stream")
     then = np.load(SAVED / "learnt" / "outputs.npz")
     assert_allclose(helpers.softmax(stream.network(), X), then[f"{name} exported"], atol=0.02)
-    agrees = [p.argmax(1) == then[name].argmax(1) for p in (stream.push(X), helpers.softmax(network, X))]
+    agrees = [
+        p.argmax(1) == then[name].argmax(1) for p in (stream.push(X), helpers.softmax(network, X))
+    ]
     assert agrees[0].mean() > 0.9 > 0.6 > agrees[1].mean()
 
 

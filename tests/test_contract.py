@@ -35,10 +35,10 @@ def proba(model, X, method="frozen", **options):
 @pytest.mark.parametrize(
     ("function", "output"),
     [
-        (lambda net, x: {"features": net[:-1](x), "logits": net(x)}, None),
-        (lambda net, x: Result(net[:-1](x), net(x)), None),
-        (lambda net, x: {"stage": net(x), "arousal": net(x)[:, :2]}, "stage"),
-        (lambda net, x: [net[:-1](x), net(x)], -1),
+        (lambda net, x: {"features": x[:, 0], "logits": net(x)}, None),
+        (lambda net, x: Result(x[:, 0], net(x)), None),
+        (lambda net, x: {"stage": net(x), "arousal": x[:, 0, :2]}, "stage"),
+        (lambda net, x: [x[:, 0], net(x)], -1),
         (lambda net, x: {"heads": (None, net(x))}, lambda result: result["heads"][1]),
         (lambda net, x: net(x).squeeze(), None),
     ],
@@ -78,9 +78,9 @@ def test_a_logit_that_happens_to_lie_between_0_and_1_is_still_a_logit(X):
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_torchscript_is_corrected_at_its_input(network):
-    (X, y), scripted = helpers.night(), torch.jit.script(network)
+    (X, y, _), scripted = helpers.simulate(1, 600, 7), torch.jit.script(network)
     assert_allclose(proba(scripted, X), softmax(network, X), atol=1e-5)
-    adapted, frozen = (TestTimeAdapter(scripted, m).score(0.2 * X, y) for m in ("auto", "frozen"))
+    adapted, frozen = (TestTimeAdapter(scripted, m).score(X + 9, y) for m in ("auto", "frozen"))
     assert adapted > frozen + 0.1
     with pytest.raises(ValueError, match="TorchScript"):
         proba(scripted, X, "bn")
@@ -164,12 +164,15 @@ def test_recurrent_layers_are_differentiated_as_cudnn_allows(name, network, X):
             scores = super().forward(x[:, None])[0][:, 0]
             return x + 0.1 * scores
 
-    model = nn.Sequential(network[:-1], Strict(16, 16, 2, dropout=0.9, batch_first=True), network[-1]).eval()
+    model = nn.Sequential(
+        network[:-1], Strict(16, 16, 2, dropout=0.9, batch_first=True), network[-1]
+    ).eval()
     assert_allclose(proba(model, X), softmax(model, X), atol=1e-5)  # and there is no dropout
     stream = TestTimeAdapter(model, helpers.small(name)).stream()
     stream.push(X[:24])
     assert any(learner.n_steps for learner in stream._engine.stepper.learners)
-    assert (stream.network()[1].training, stream.network()[1].dropout) == (False, 0.9)
+    exported = next(part for part in stream.network().modules() if isinstance(part, Strict))
+    assert (exported.training, exported.dropout) == (False, 0.9)
 
 
 def test_labels_that_the_network_cannot_give_are_refused(network):
@@ -177,7 +180,7 @@ def test_labels_that_the_network_cannot_give_are_refused(network):
     with pytest.raises(ValueError, match=r"labels \[5\].*Recode"):
         adapter.score(X, y + 1)
     with pytest.warns(UserWarning, match="order.*suggest"):
-        adapter.score(X, np.array([0, 2, 3, 4, 1])[y])
+        adapter.score(X, (y + 2) % 5)
 
 
 @pytest.mark.parametrize("mark", [-1, -2])

@@ -1,8 +1,8 @@
 """Shifts, metrics, compare and the plots."""
 
-import matplotlib.pyplot as plt
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest

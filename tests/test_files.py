@@ -220,7 +220,10 @@ def test_drowsiness(tmp_path):
     assert_allclose(drivers[13][0], X[13], rtol=1e-6)
 
 
-@pytest.mark.parametrize("content", [b"<html>Try again later</html>", {"EEGsample": [1], "subindex": [1], "substate": [1]}])
+@pytest.mark.parametrize(
+    "content",
+    [b"<html>Try again later</html>", {"EEGsample": [1], "subindex": [1], "substate": [1]}],
+)
 def test_a_bad_download_is_not_kept(content, tmp_path, monkeypatch):
     path = tmp_path / "d.mat"
     path.write_bytes(content) if isinstance(content, bytes) else savemat(path, content)

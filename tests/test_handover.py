@@ -24,13 +24,18 @@ from tests import helpers
 SIZES = {"n_chans": 2, "n_outputs": 5, "n_times": 200}
 NETWORKS = {
     "EEGNet": lambda: EEGNet(
-        chs_info=mne.create_info(["C3", "C4"], 100, "eeg")["chs"], sfreq=100, activation=nn.GELU, **SIZES
+        chs_info=mne.create_info(["C3", "C4"], 100, "eeg")["chs"],
+        sfreq=100,
+        activation=nn.GELU,
+        **SIZES,
     ),
     "Shallow": lambda: ShallowFBCSPNet(**SIZES),
     "Chambon": lambda: SleepStagerChambon2018(sfreq=100, **SIZES),
     "USleep": lambda: USleep(sfreq=100, depth=3, **SIZES),
     "double": lambda: StableSleepNet(**SIZES).double(),
-    "pruned": lambda: prune(helpers.train(StableSleepNet(**SIZES), *two_channels(), 5), two_channels()[0], 0.4),
+    "pruned": lambda: prune(
+        helpers.train(StableSleepNet(**SIZES), *two_channels(), 5), two_channels()[0], 0.4
+    ),
     "branches": lambda: MultiModal(
         {"a": StableSleepNet(1, 5), "b": SalientSleepNet(1, 5, width=2)}, {"a": [1], "b": [0]}
     ),
@@ -76,7 +81,9 @@ def test_labels_are_kept_also_by_a_clone(network, X, is_fitted, tmp_path):
     classes = ["wake", "light", "spindles", "deep", "dream"]
     adapter = TestTimeAdapter(FrozenEstimator(EEGClassifier(network, classes=classes).initialize()))
     loaded = handed_over(adapter.fit(X) if is_fitted else adapter, tmp_path, helpers.cnn())
-    assert_array_equal(clone(loaded).predict(X), np.array(classes)[helpers.softmax(network, X).argmax(1)])
+    assert_array_equal(
+        clone(loaded).predict(X), np.array(classes)[helpers.softmax(network, X).argmax(1)]
+    )
 
 
 def test_another_network_needs_its_own_architecture(network, X, tmp_path):
@@ -98,7 +105,10 @@ def test_another_network_needs_its_own_architecture(network, X, tmp_path):
 def test_what_cannot_be_saved_is_refused_and_the_old_file_stays(network, tmp_path):
     (tmp_path / "adapter").write_text("old")
     own = type("Own", (GatedTent,), {})()
-    for options, message in [({"output": lambda s: s}, "index or a key"), ({"method": own}, "Own is not")]:
+    for options, message in [
+        ({"output": lambda s: s}, "index or a key"),
+        ({"method": own}, "Own is not"),
+    ]:
         with pytest.raises(ValueError, match=message):
             TestTimeAdapter(network, **options).save(tmp_path / "adapter")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
@@ -106,7 +116,12 @@ def test_what_cannot_be_saved_is_refused_and_the_old_file_stays(network, tmp_pat
 
 @pytest.mark.parametrize(
     ("old", "new"),
-    [('"SorsNet"', '"os.system"'), ('"SorsNet"', '"REVE"'), ('"Auto"', '"this.s"'), ('"GELU"', '"builtins.eval"')],
+    [
+        ('"SorsNet"', '"os.system"'),
+        ('"SorsNet"', '"REVE"'),
+        ('"Auto"', '"this.s"'),
+        ('"GELU"', '"builtins.eval"'),
+    ],
 )
 def test_a_name_in_the_file_is_never_imported(old, new, tmp_path):
     TestTimeAdapter(SorsNet(1, 5, 3000, activation=nn.GELU)).save(path := tmp_path / "adapter")

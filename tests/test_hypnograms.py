@@ -141,7 +141,9 @@ def test_a_stated_epoch_length_and_a_change_of_clocks_are_used(tmp_path):
     (tmp_path / "h.txt").write_text("Epoch length: 20 s\nW\nN1\nN2")
     assert read_hypnogram(tmp_path / "h.txt").onset.tolist() == [0, 20, 40]
     times = ["02:59:00+02:00", "02:59:30+02:00", "02:00:00+01:00"]
-    (tmp_path / "h.csv").write_text("start,stage\n" + "".join(f"2024-10-27T{t},N2\n" for t in times))
+    (tmp_path / "h.csv").write_text(
+        "start,stage\n" + "".join(f"2024-10-27T{t},N2\n" for t in times)
+    )
     assert read_hypnogram(tmp_path / "h.csv").onset.tolist() == [0, 30, 60]
 
 
@@ -215,11 +217,18 @@ def test_pairs_are_made_and_the_advice_on_shared_names_works(tmp_path):
 def test_the_advice_on_clocks_codes_and_columns_works(tmp_path):
     path, raw = export("dated.csv", SHORT, tmp_path)[0], recording(SHORT)
     for start in (None, datetime(2001, 1, 1, tzinfo=UTC)):
-        with pytest.raises(ValueError, match=r"mne.Annotations\(h.onset, h.duration, h.description"):
+        with pytest.raises(
+            ValueError, match=r"mne.Annotations\(h.onset, h.duration, h.description"
+        ):
             read(raw.set_meas_date(start), path)
         h = read_hypnogram(path)
-        assert_array_equal(read(raw, mne.Annotations(h.onset, h.duration, h.description)), truth(SHORT))
-    for text, pattern, name in [("0\n1\n2\n4", r"\{0: .*?\}", "codes"), ("W\nN2\nN7\nW", r"\{'N7.*?\}", "codes")]:
+        assert_array_equal(
+            read(raw, mne.Annotations(h.onset, h.duration, h.description)), truth(SHORT)
+        )
+    for text, pattern, name in [
+        ("0\n1\n2\n4", r"\{0: .*?\}", "codes"),
+        ("W\nN2\nN7\nW", r"\{'N7.*?\}", "codes"),
+    ]:
         path.write_text(text)
         advice = re.search(pattern, outcome(read_hypnogram, path))[0]
         assert len(read_hypnogram(path, **{name: eval(advice)})) == 4
@@ -238,4 +247,6 @@ def test_annotations_read_back_onto_the_same_epochs(crop, is_dated, via, tmp_pat
     written = to_annotations(labels := SHORT.labels[: len(night)], night)
     if via:
         written.save(tmp_path / via)
-    assert_array_equal(read(raw, tmp_path / via if via else written), np.c_[30 * np.arange(len(night)), labels])
+    assert_array_equal(
+        read(raw, tmp_path / via if via else written), np.c_[30 * np.arange(len(night)), labels]
+    )

@@ -47,7 +47,10 @@ def test_through_a_loss_a_stall_an_absence_and_a_restart(network, X, tmp_path):
     adapter.save(tmp_path / "adapter")
     np.save(tmp_path / "samples.npy", samples := 0.2 * X.ravel())
     (tmp_path / "lsl.cfg").write_text(LOOPBACK)
-    variables = {"LSLAPICFG": str(tmp_path / "lsl.cfg"), "PYTHONPATH": str(Path(__file__).parents[1])}
+    variables = {
+        "LSLAPICFG": str(tmp_path / "lsl.cfg"),
+        "PYTHONPATH": str(Path(__file__).parents[1]),
+    }
     result = subprocess.run(
         [*python(), "-m", "tests.live_session"],
         cwd=tmp_path,
@@ -59,7 +62,10 @@ def test_through_a_loss_a_stall_an_absence_and_a_restart(network, X, tmp_path):
     assert result.returncode == 0, result.stdout + result.stderr
     assert "3.7 s of signal were lost" in result.stdout
 
-    stream, volts = adapter.stream(info=mne.create_info(["C3-M2"], 100, "eeg")), 1e-6 * samples[None]
+    stream, volts = (
+        adapter.stream(info=mne.create_info(["C3-M2"], 100, "eeg")),
+        1e-6 * samples[None],
+    )
     expected = [stream.push_samples(volts[:, :1050]), stream.push_samples(volts[:, 1420:4000], 370)]
     got = pd.read_csv(tmp_path / "stages.tsv", sep="\t")
     assert got.onset.tolist() == list(range(0, 40, 2))

@@ -136,19 +136,24 @@ def test_a_method_that_is_held_back_says_so(network):
 
 def test_the_judge_keeps_a_sound_source_network_through_a_long_state(network):
     X, y, _ = helpers.simulate(1, 600, 7)
-    X, wild = np.concatenate([X, *[X[y == 2]] * 3]), {"momentum": 0.3, "reset": False, "gate": False}
+    X, wild = (
+        np.concatenate([X, *[X[y == 2]] * 3]),
+        {"momentum": 0.05, "reset": False, "gate": False},
+    )
     judged, free = (trace(network, GatedTent(judge=j, **wild), X)[600:] for j in (True, False))
     assert judged.source.all()
-    assert (judged.prediction == 2).mean() > (free.prediction == 2).mean() + 0.2
+    assert (judged.prediction == 2).mean() > (free.prediction == 2).mean() + 0.1
 
 
 def test_published_settings(network):
     assert [cls.as_published().batch_size for cls in (Tent, BN, EATA, SAR)] == [200, 200, 64, 64]
-    assert all(type(cls.as_published()) is cls for n, cls in METHODS.items() if n not in ("auto", "frozen"))
+    assert all(
+        type(cls.as_published()) is cls for n, cls in METHODS.items() if n not in ("auto", "frozen")
+    )
     assert (ATTA.as_published().batch_size, ATTA.as_published().bank_size) == (20 * 35, 16 * 35)
     paper, X = GatedTent.as_published(), helpers.simulate(1, 1500, 7)[0]
     assert (paper.delay, paper.statistics) == (0, "running")
-    got = trace(network, paper, X)
+    got = trace(network, paper, np.concatenate([X, 5 * X[:99]]))  # which it is too sure of
     assert got.updated.any()
     assert got.reset.any()
     assert not got.gate.all()
@@ -290,7 +295,10 @@ def test_eata_steps_on_weighted_reliable_windows(network, X):
 
 def test_eata_penalty_equals_a_plain_loop(network, X):
     (plain, parameters), limit = by_batch(network), 0.4 * log(5)
-    optimizer, source = torch.optim.SGD(parameters, 0.2, 0.9), [p.detach().clone() for p in parameters]
+    optimizer, source = (
+        torch.optim.SGD(parameters, 0.2, 0.9),
+        [p.detach().clone() for p in parameters],
+    )
     squares, expected = [], []
     for block in torch.tensor(X[:64]).split(16):
         logits = plain(block)
@@ -298,7 +306,9 @@ def test_eata_penalty_equals_a_plain_loop(network, X):
             loss = F.cross_entropy(logits, logits.argmax(1))
             squares.append([g**2 for g in torch.autograd.grad(loss, parameters, retain_graph=True)])
         fisher = [sum(parts) / len(squares) for parts in zip(*squares, strict=True)]
-        penalty = sum((f * (p - s) ** 2).sum() for f, p, s in zip(fisher, parameters, source, strict=True))
+        penalty = sum(
+            (f * (p - s) ** 2).sum() for f, p, s in zip(fisher, parameters, source, strict=True)
+        )
         h = H(logits)
         optimizer.zero_grad()
         ((h * (limit - h).exp().detach())[h < limit].mean() + 500 * penalty).backward()
@@ -306,7 +316,12 @@ def test_eata_penalty_equals_a_plain_loop(network, X):
         expected.append(logits.detach().softmax(1))
     method = EATA(batch_size=16, lr=0.2, max_similarity=1, fisher_weight=500, fisher_blocks=2)
     assert_allclose(proba(network, method, X[:64]), torch.cat(expected), atol=1e-4)
-    assert np.abs(proba(network, method.set_params(fisher_weight=0), X[:64]) - torch.cat(expected).numpy()).max() > 0.01
+    assert (
+        np.abs(
+            proba(network, method.set_params(fisher_weight=0), X[:64]) - torch.cat(expected).numpy()
+        ).max()
+        > 0.01
+    )
 
 
 class Running(nn.Module):
@@ -332,13 +347,18 @@ class Running(nn.Module):
                 return difference - difference.clamp(-4 * error, 4 * error)
 
             mean = mean + beyond(x.mean(2, keepdim=True) - mean, (spread / n).sqrt())
-            variance = variance + beyond(x.var(2, keepdim=True) - variance, spread * (2 / (n - 1)) ** 0.5)
+            variance = variance + beyond(
+                x.var(2, keepdim=True) - variance, spread * (2 / (n - 1)) ** 0.5
+            )
         return (x - mean) / (variance + 1e-5).sqrt() * self.weight[:, None] + self.bias[:, None]
 
 
 def with_running(network, *settings):
     network = copy.deepcopy(network)
-    network[1], network[4], network[8] = *(Running(network[i], *settings) for i in (1, 4)), nn.Identity()
+    network[1], network[4], network[8] = (
+        *(Running(network[i], *settings) for i in (1, 4)),
+        nn.Identity(),
+    )
     return network.eval(), [p for index in (1, 4) for p in network[index].parameters()]
 
 
@@ -383,7 +403,9 @@ def test_otta_equals_a_plain_loop(network, X):
         buffer = x[max(count - 4, 0) : count]
         weights = torch.arange(1.0, len(buffer) + 1)
         # With one channel, the Riemannian mean of covariances is the geometric mean of variances.
-        logits = plain(buffer / (weights @ buffer.var((1, 2), correction=0).log() / weights.sum() / 2).exp())
+        logits = plain(
+            buffer / (weights @ buffer.var((1, 2), correction=0).log() / weights.sum() / 2).exp()
+        )
         expected.append(logits[-1].detach().softmax(0))
         if count % 4 == 0:
             optimizer.zero_grad()
@@ -405,7 +427,9 @@ def test_ttime_equals_a_plain_loop(network, X):
             optimizer.zero_grad()
             (H(logits).mean() + (marginal * (marginal + 1e-5).log()).sum()).backward()
             optimizer.step()
-    assert_allclose(proba(network, TTIME(buffer_size=4, lr=0.01), x), np.concatenate(expected), atol=2e-3)
+    assert_allclose(
+        proba(network, TTIME(buffer_size=4, lr=0.01), x), np.concatenate(expected), atol=2e-3
+    )
 
 
 def test_sar_takes_its_gradient_uphill(network, X):

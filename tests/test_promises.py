@@ -32,7 +32,9 @@ ONLINE |= {
     "tent+auto": lambda: {"method": small("tent", statistics="auto")},
     "bn+running": lambda: {"method": small("bn", statistics="running")},
     "prototype+published": lambda: {"method": METHODS["prototype"].as_published(bank_size=4)},
-    "atta+published": lambda: {"method": METHODS["atta"].as_published(batch_size=8, bank_size=6, fusion="rwms")},
+    "atta+published": lambda: {
+        "method": METHODS["atta"].as_published(batch_size=8, bank_size=6, fusion="rwms")
+    },
     "auto+sequence": lambda: {"model": helpers.InContext("first"), "sequence": 4},
     "auto+overlap": lambda: {"model": helpers.InContext("last"), "sequence": Sequences(4, 2)},
     "auto+one answer": lambda: {"model": helpers.InContext("one"), "sequence": 3},
@@ -204,7 +206,9 @@ def test_5_bad_windows_change_nothing(setup):
     probabilities = trace.filter(like="proba_").to_numpy()
     assert_allclose(probabilities[0], 0.2)
     assert_array_equal(probabilities[17:22], probabilities[[16] * 5])
-    close(probabilities[~is_bad], adapter.predict_proba(X))
+    # An answer whose sequence the bad windows interrupt is due before the rest of it has come.
+    due = {"auto+overlap": [14, 15], "auto+one answer": [15]}.get(setup, [])
+    close(*(np.delete(p, due, 0) for p in (probabilities[~is_bad], adapter.predict_proba(X))))
 
 
 @pytest.mark.parametrize("lr", [np.inf, 1e30])

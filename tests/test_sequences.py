@@ -72,7 +72,9 @@ def test_no_sequence_crosses_a_recording_or_a_gap(form, X):
     assert_allclose(np.concatenate([*live, stream.flush()]), apart, atol=1e-5)
 
 
-@pytest.mark.parametrize(("form", "sequence"), [("first", Sequences(4, 2)), ("one", 3), ("batch", 4)])
+@pytest.mark.parametrize(
+    ("form", "sequence"), [("first", Sequences(4, 2)), ("one", 3), ("batch", 4)]
+)
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.filterwarnings("ignore:.*never updated")
 def test_every_method_acts_and_is_the_same_live_and_resumed(name, form, sequence, X, tmp_path):
@@ -92,7 +94,9 @@ def test_every_method_acts_and_is_the_same_live_and_resumed(name, form, sequence
 def test_auto_and_compare_recover_a_gain(form):
     X, y, groups = helpers.simulate(2, 300, 7)
     shifts = {"none": None, "gain": lambda X: 0.2 * X}
-    table = compare(InContext(form), X, y, groups, ["auto"], shifts=shifts, sequence=5, verbose=False)
+    table = compare(
+        InContext(form), X, y, groups, ["auto"], shifts=shifts, sequence=5, verbose=False
+    )
     scores = table.groupby(["shift", "method"]).accuracy.mean()
     assert scores["none", "auto"] >= scores["none", "frozen"] - 0.01
     assert scores["gain", "auto"] > scores["none", "frozen"] - 0.1 > scores["gain", "frozen"] + 0.1
@@ -152,7 +156,8 @@ def tutorial_network(name):
         encoder = SleepStagerChambon2018(return_feats=True, **sizes)
     else:
         encoder = AttnSleep(return_feats=True, n_tce=1, **sizes)
-    width = encoder(torch.zeros(2, 1, 3000)).shape[1]
+    with torch.no_grad():
+        width = encoder(torch.zeros(2, 1, 3000)).shape[1]
     head = nn.Sequential(nn.Flatten(start_dim=1), nn.Dropout(0.5), nn.Linear(3 * width, 5))
     return nn.Sequential(TimeDistributed(encoder), head)
 
@@ -162,8 +167,12 @@ def tutorial_network(name):
 def test_the_sleep_tutorials_of_braindecode(name):
     X, _, groups = make_sleep_recordings(4, 12, random_state=0)
     X, y = X / 20, np.arange(48) % 5
-    train, valid = (helpers.as_dataset(X[rows], y[rows], groups[rows]) for rows in (groups < 2, groups >= 2))
-    samplers = [SequenceSampler(part.get_metadata(), 3, 3, randomize=False) for part in (train, valid)]
+    train, valid = (
+        helpers.as_dataset(X[rows], y[rows], groups[rows]) for rows in (groups < 2, groups >= 2)
+    )
+    samplers = [
+        SequenceSampler(part.get_metadata(), 3, 3, randomize=False) for part in (train, valid)
+    ]
     if name != "USleep":
         train.target_transform = valid.target_transform = last_of_three
     weights = compute_class_weight("balanced", classes=np.arange(5), y=y[groups < 2])
@@ -178,13 +187,15 @@ def test_the_sleep_tutorials_of_braindecode(name):
         train_split=predefined_split(valid),
         classes=np.arange(5),
         max_epochs=1,
+        batch_size=4,
         verbose=0,
     )
-    classifier.set_params(callbacks__valid_acc=None) if name == "USleep" else None
+    if name == "USleep":  # its tutorial scores sequences with callbacks of its own
+        classifier.set_params(callbacks__valid_acc=None)
     adapter = TestTimeAdapter(classifier, "frozen", random_state=0).fit(train)
     assert len(adapter.model_.history) == 1
     assert not classifier.initialized_
-    got, own = adapter.predict_proba(valid), torch.tensor(adapter.model_.predict_proba(valid)).softmax(1)
+    got, own = adapter.predict_proba(valid), adapter.model_.forward(valid).softmax(1)
     assert got.shape == (24, 5)
     if name == "USleep":
         assert_allclose(got, own.mT.flatten(0, 1), atol=1e-5)

@@ -25,9 +25,13 @@ def windows():
 def adapter(request, windows):
     if request.param == "profiled":
         source = as_epochs(windows, NAMES, 64, ["eeg", "eeg", "eog"])
-        return TestTimeAdapter(EEGNet(n_chans=3, n_outputs=4, n_times=128).eval(), "frozen").fit(source)
+        return TestTimeAdapter(EEGNet(n_chans=3, n_outputs=4, n_times=128).eval(), "frozen").fit(
+            source
+        )
     channels = mne.create_info(NAMES, 64, "eeg")["chs"]
-    return TestTimeAdapter(EEGNet(chs_info=channels, sfreq=64, n_outputs=4, n_times=128).eval(), "frozen")
+    return TestTimeAdapter(
+        EEGNet(chs_info=channels, sfreq=64, n_outputs=4, n_times=128).eval(), "frozen"
+    )
 
 
 @pytest.mark.filterwarnings("error")
@@ -36,7 +40,9 @@ def test_channels_are_picked_ordered_and_derived_by_name(adapter, windows):
     recorded = np.stack([eye, 9 * eye, occipital, pair + 2 * eye, 2 * eye], axis=1)
     names, types = ["eog", "ECG", "EEG O1", "C3", "M2"], ["eog", "ecg", "eeg", "eeg", "eeg"]
     expected = softmax(adapter.model, windows)
-    assert_allclose(adapter.predict_proba(as_epochs(recorded, names, 64, types)), expected, atol=1e-5)
+    assert_allclose(
+        adapter.predict_proba(as_epochs(recorded, names, 64, types)), expected, atol=1e-5
+    )
     raw = as_raw(np.concatenate(recorded, axis=1)[:, :-5], names, 64, types)
     assert_allclose(adapter.predict_proba(raw), expected[:-1], atol=1e-5)
 
@@ -98,7 +104,9 @@ def test_usleep_stages_a_real_edf(data_folder):
     model = USleep(chs_info=channels, sfreq=100, n_times=3000, n_outputs=5, depth=5).eval()
     X = np.stack([x for x, *_ in read_night(path, channels=names)])
     raw = mne.io.read_raw_edf(path)
-    assert_allclose(TestTimeAdapter(model, "frozen").predict_proba(raw), softmax(model, X), atol=1e-4)
+    assert_allclose(
+        TestTimeAdapter(model, "frozen").predict_proba(raw), softmax(model, X), atol=1e-4
+    )
     with torch.no_grad():
         expected = model(torch.tensor(X)[None])[0].softmax(0).T
     got = TestTimeAdapter(model, "frozen", sequence=20).predict_proba(raw)
@@ -108,10 +116,14 @@ def test_usleep_stages_a_real_edf(data_folder):
 
 @pytest.mark.parametrize("rate", [100, 256, 199.7])
 @pytest.mark.parametrize("seed", range(2))
-def test_samples_in_any_chunks_equal_predict_and_resume_in_mid_window(network, X, rate, seed, tmp_path):
+def test_samples_in_any_chunks_equal_predict_and_resume_in_mid_window(
+    network, X, rate, seed, tmp_path
+):
     adapter = TestTimeAdapter(network, smoothing="median").fit(as_epochs(X, ["C3-M2"]))
     eeg = 0.2 * resample_poly(X.ravel(), round(10 * rate), 1000)
-    raw = as_raw(np.stack([np.ones_like(eeg), eeg[::-1], eeg + eeg[::-1]]), ["ECG", "M2", "C3"], rate)
+    raw = as_raw(
+        np.stack([np.ones_like(eeg), eeg[::-1], eeg + eeg[::-1]]), ["ECG", "M2", "C3"], rate
+    )
     cuts = np.sort(np.random.default_rng(seed).integers(len(eeg), size=40))
     stream, outputs = adapter.stream(info=raw.info), []
     for number, chunk in enumerate(np.split(raw.get_data(), cuts, axis=1)):
@@ -124,7 +136,10 @@ def test_samples_in_any_chunks_equal_predict_and_resume_in_mid_window(network, X
 
 def test_lost_samples_keep_their_place_in_time(network, X):
     adapter = TestTimeAdapter(network, "frozen").fit(as_epochs(X, ["C3"]))
-    stream, samples = adapter.stream(info=mne.create_info(["C3"], 100, "eeg")), 1e-6 * X.reshape(1, -1)
+    stream, samples = (
+        adapter.stream(info=mne.create_info(["C3"], 100, "eeg")),
+        1e-6 * X.reshape(1, -1),
+    )
     first = stream.push_samples(samples[:, :1050])
     with pytest.warns(UserWarning, match="3 of 75 windows"):
         got = np.concatenate([first, stream.push_samples(samples[:, 1420:], n_lost=370)])

@@ -103,13 +103,20 @@ def test_sleep_classifier():
 
 @pytest.mark.parametrize(
     ("n_windows", "balance", "ratio"),
-    [(100, None, (5, 9)), (100_000, None, (5, 9)), (100_000, 0.999, (1, 1.001)), (100, 1, (8.99, 9.01))],
+    [
+        (100, None, (5, 9)),
+        (100_000, None, (5, 9)),
+        (100_000, 0.999, (1, 1.001)),
+        (100, 1, (8.99, 9.01)),
+    ],
 )
 def test_the_default_balance_holds_at_any_size(n_windows, balance, ratio):
     y = (np.arange(n_windows) % 10 == 0).astype(int)
     X = np.random.default_rng(0).normal(size=(n_windows, 1, 2)).astype("f4")
     module = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(2, 2))
-    common, rare = SleepClassifier(module, balance=balance, max_epochs=0).fit(X, y).criterion_.weight
+    common, rare = (
+        SleepClassifier(module, balance=balance, max_epochs=0).fit(X, y).criterion_.weight
+    )
     assert ratio[0] <= rare / common <= ratio[1]
 
 

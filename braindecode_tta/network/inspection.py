@@ -12,7 +12,7 @@ from . import refusals
 from .contract import Contract, Form
 from .outputs import Output, OutputError, entries, is_squashed, output_kind
 from .probing import Probe, agree, own_random_state, probe_windows, run_probe
-from .shapes import ShapeError, canonical, declared, entrance
+from .shapes import PerWindowError, ShapeError, canonical, declared, entrance
 
 # A long sequence is probed with this many windows, where the network allows.
 _SHORT = 4
@@ -89,9 +89,17 @@ def _try_part_of_row(
     part = (min(_SHORT, shape[0]), *shape[1:]) if len(shape) > 2 else (shape[0], n_samples)
     probe = None
     with suppress(*refusals.FORWARD_ERRORS):  # then it was made for rows of a fixed size
-        probe = run_probe(module, probe_windows(part, like)[:1])
-    if probe and probe.largest_activation * prod(shape) / prod(part) > _LARGEST_ACTIVATION:
+        probe = run_probe(module, probe_windows(part, like))
+    if probe is None:
+        return
+    if probe.largest_activation * prod(shape) / prod(part) > _LARGEST_ACTIVATION:
         raise refusals.too_large(shape)
+    if len(shape) > 2 and prod(shape) > _LARGEST_ROW / 8:
+        contract = Contract("row", part, output)
+        try:
+            _row_layout(module, contract, contract.scores(probe.returned), probe)
+        except PerWindowError as error:  # the whole row would be refused too, but slowly
+            raise refusals.too_large(shape) from error
 
 
 def _conclude(

@@ -96,6 +96,10 @@ def failed(
     lead = () if n_windows is None else (n_windows,)
 
     def runs(*shape: int) -> bool:
+        # A network that is given sequences may take the batch for time.
+        return takes(*shape) or (bool(lead) and takes(*shape[1:]))
+
+    def takes(*shape: int) -> bool:
         try:
             with torch.no_grad(), own_random_state(like.device):
                 module(like.new_ones(2, *shape))

@@ -11,6 +11,7 @@ import numpy as np
 
 from .columns import Column, read_column, role_of
 from .scoring import MAX_SECONDS, Clock, require_in_range
+from .stages import stage_of_word
 from .text import Row
 
 _DAY = 86400
@@ -62,11 +63,11 @@ class Timer:
         return self._by_onsets(onset, [column for column in columns if column is not onset])
 
     def _unreadable(self, name: str, cells: list[str]) -> str | None:
-        """Describe a column that looks like timing by its heading or its cells, and is not empty."""
+        """Describe a column that is not empty, and looks like timing by its heading or cells."""
         for row, cell, is_stage in zip(self._rows, cells, self._is_stage, strict=True):
             if is_stage and cell.lower() not in ("", "n/a", "-", ".", "na", "nan"):
                 looks_timed = ":" in cell and sum(map(str.isdecimal, cell)) > len(cell) / 2
-                is_timing = role_of(name) or looks_timed
+                is_timing = (role_of(name) and not stage_of_word(cell)) or looks_timed
                 return f"line {row.line} has {cell[:40]!r}" if is_timing else None
         return None
 

@@ -30,7 +30,7 @@ class Knob(IntEnum):
 _MOVES = {Knob.GAIN: (5, 2), Knob.TILT: (3, 1)}
 # The evidence that turning each knob needs, in margins. An offset or a hum is proposed only
 # where it is plain to see; the layers' statistics can make classes out of anything.
-_BURDEN = np.array([0.7, 1.0, 1.0, 0.3, 0.5, 1.0, 1.6])
+_BURDEN = np.array([0.8, 1.0, 1.0, 0.3, 0.5, 1.0, 1.6])
 # The share of its burden that a knob has once another is turned: the device is known to differ.
 _FURTHER = 0.5
 # And the share while it stays turned: it is withdrawn when the evidence turns, not as it thins.

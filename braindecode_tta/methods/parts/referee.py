@@ -49,8 +49,9 @@ class Referee(Stateful):
         largest_share = np.bincount(reference.argmax(1)).max() / len(reference)
         if self.prefers_reference and largest_share > _ONE_STATE:
             return  # whatever splits that state would look more coherent
-        health = coherence(reference)
-        lead = min(coherence(adapted) - health, persistence(adapted) - persistence(reference))
-        self.has_won = bool(lead > (0 if self.has_won else _TO_WIN * health))
-        is_sound = self.prefers_reference or is_coherent(health, adapted.shape[1])
+        health, rival, n_classes = coherence(reference), coherence(adapted), adapted.shape[1]
+        lead = min(rival - health, persistence(adapted) - persistence(reference))
+        is_ahead = lead > (0 if self.has_won else _TO_WIN * health)
+        self.has_won = bool(is_ahead and is_coherent(rival, n_classes))
+        is_sound = self.prefers_reference or is_coherent(health, n_classes)
         self.prefers_reference = is_sound and not self.has_won
