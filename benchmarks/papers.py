@@ -114,7 +114,8 @@ def prototype(options):
 
 
 def rest(options):
-    """Nights of Sleep-EDF, split 80/10/10."""
+    """The nights of Sleep-EDF's first 20 subjects, split 80/10/10."""
+    options.subjects = [subject for subject in options.subjects if subject < 20]
     return rest_on(cohorts.sleep_edf(options, ["Fpz-Cz"]), 100, 10, options)
 
 

@@ -119,7 +119,7 @@ def falling_cost(repeats):
 def import_ratio():
     script = (
         "from time import perf_counter as t; a = t(); import braindecode; b = t();"
-        "import braindecode_tta; print((t() - a) / (b - a))"
+        "from braindecode_tta import TestTimeAdapter; print((t() - a) / (b - a))"
     )
     return float(subprocess.check_output([sys.executable, "-W", "ignore", "-c", script]))
 

@@ -1,13 +1,17 @@
-"""Sphinx configuration. Set DOCS_OFFLINE to build without the other projects' indexes."""
+"""Sphinx configuration. With DOCS_OFFLINE set, the build never reaches for the network."""
 
 import os
-import re
+import sys
 import warnings
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from mne.datasets.sleep_physionet.age import data_path
+sys.path += [str(folder) for folder in Path(__file__).parents[:2]]
+
+import _pictures
 
 import braindecode_tta
+from tests import formats
 
 project = "braindecode-tta"
 author = "The braindecode-tta developers"
@@ -45,16 +49,23 @@ if os.environ.get("DOCS_OFFLINE"):
 # MOABB's use of its own dependencies is no part of an example's story.
 warnings.filterwarnings("ignore", module="moabb")
 
-# Examples that need a download run only where their data are present.
-has_data = {
-    "sleep_edf": any(Path(data_path()).glob("SC4031*")),
-    "drowsiness": "DROWSINESS_MAT" in os.environ,
-}
-absent = "".join(f"(?!{name})" for name, is_present in has_data.items() if not is_present)
+# An example that would download gets small simulated files, laid where the download would be.
+downloads = TemporaryDirectory()
+if os.environ.get("DOCS_OFFLINE"):
+    formats.write_sleep_edf(downloads.name, range(4), [1], 240)
+    os.environ["PHYSIONET_SLEEP_PATH"] = downloads.name
+else:
+    _pictures.REAL.add("plot_sleep_edf")
+if "DROWSINESS_MAT" in os.environ:
+    _pictures.REAL.add("plot_drowsiness")
+else:
+    os.environ["DROWSINESS_MAT"] = str(Path(downloads.name, "dataset.mat"))
+    formats.write_drowsiness(os.environ["DROWSINESS_MAT"], n_windows=40)
+
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "auto_examples",
-    "filename_pattern": f"{re.escape(os.sep)}plot_{absent}[a-z_]+\\.py$",
+    "image_scrapers": ("_pictures.marked",),
     "subsection_order": [f"../examples/{n}" for n in ("sleep", "bci", "sklearn", "deployment")],
     "download_all_examples": False,
     "capture_repr": (),

@@ -5,6 +5,11 @@ Quickstart
 Train a braindecode network on simulated nights, meet a new device, and adapt without labels.
 """
 
+import warnings
+
+# Importing braindecode can warn of changes to come in the libraries that it uses.
+warnings.filterwarnings("ignore", category=FutureWarning, module="braindecode|wfdb")
+
 import matplotlib.pyplot as plt
 import torch
 from braindecode import EEGClassifier
@@ -21,7 +26,7 @@ X, y, nights = make_sleep_recordings(5, 300, random_state=0)
 torch.manual_seed(0)
 network = SleepStagerChambon2018(1, 100, n_times=3000, n_outputs=5, apply_batch_norm=True)
 classifier = EEGClassifier(
-    network, optimizer=torch.optim.Adam, lr=0.003, max_epochs=6, train_split=None
+    network, optimizer=torch.optim.Adam, lr=0.003, max_epochs=6, train_split=None, verbose=0
 )
 adapter = TestTimeAdapter(classifier).fit(X, y, nights)
 

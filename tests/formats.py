@@ -1,6 +1,5 @@
 """Small simulated data sets, in the files and folders of the real ones."""
 
-import sys
 from datetime import datetime
 from pathlib import Path
 
@@ -99,8 +98,3 @@ def write_ucddb(root, n_epochs):
     write_edf(Path(root, "ucddb", "ucddb018.rec"), [("C3A2", signal[0])], 128, unit="")
     np.savetxt(Path(root, "ucddb", "ucddb018_stage.txt"), np.array([0, 2, 3, 4, 1])[y], "%d")
     return y
-
-
-if __name__ == "__main__":  # lays out what the gallery would download
-    write_sleep_edf(sys.argv[1], range(4), [1], 150)
-    write_drowsiness(Path(sys.argv[1], "dataset.mat"))

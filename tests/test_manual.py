@@ -2,14 +2,21 @@
 
 import re
 import runpy
+import shlex
 import textwrap
 from pathlib import Path
+from types import SimpleNamespace
 
+import _shared
 import matplotlib.pyplot as plt
+import mne
 import numpy as np
 import papers
+import prepare
 import pytest
 
+from braindecode_tta.cli.arguments import parser
+from braindecode_tta.datasets import read_hypnogram
 from tests import formats, helpers
 
 ROOT = Path(__file__).parents[1]
@@ -31,18 +38,86 @@ def downloads(tmp_path_factory):
     return folder
 
 
+def are_stages(values, n_windows=120):
+    return np.shape(values) == (n_windows,) and len(set(values)) > 1 and set(values) <= {*range(5)}
+
+
+def are_probabilities(values, n_windows):
+    return values.shape == (n_windows, 5) and np.allclose(values.sum(1), 1)
+
+
+# What each page's code must have made, from the names that it leaves behind.
+RESULTS = {
+    "README": lambda n: are_stages(n.stages, 60),
+    "index": lambda n: are_stages(n.stages, 60),
+    "adapter": lambda n: (
+        (n.trace.prediction == n.stages).all() and are_probabilities(n.probabilities, 120)
+    ),
+    "auto": lambda n: (
+        "gain x" in n.trace.choice.iloc[-1] and n.verdicts.verdict.tolist() == ["unknown"] * 3
+    ),
+    "choosing": lambda n: len(n.results) == 3 * 4 * 2 and n.results.error.isna().all(),
+    "ecosystem": lambda n: n.search.best_score_ > 0.5,
+    "files": lambda n: (
+        read_hypnogram("scored.txt").description.tolist() == ["W", "N1", "N2", "REM"]
+    ),
+    "handover": lambda n: (
+        (n.received.predict(n.raw) == n.adapter.predict(n.raw)).all()
+        and Path("report.html").exists()
+    ),
+    "live": lambda n: are_probabilities(n.probabilities, 1) and are_probabilities(n.ready, 60),
+    "methods": lambda n: are_stages(n.stages),
+    "new_method": lambda n: (
+        are_stages(n.stages) and (n.stages != helpers.softmax(n.model, n.X).argmax(1)).any()
+    ),
+    "own_network": lambda n: (
+        are_stages(n.stages) and np.allclose(n.frozen, helpers.softmax(n.model, n.X), atol=1e-5)
+    ),
+    "training": lambda n: np.allclose(
+        helpers.softmax(n.network, n.X), n.rest.predict_proba(n.X), atol=1e-5
+    ),
+}
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_code_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X, y, groups = helpers.simulate(3, 40, 0)
-    helpers.write_edf(tmp_path / "night.edf", [("C3-M2", 20 * X.ravel()[:12000])])
+    helpers.write_edf(tmp_path / "night.edf", [("C3-M2", X[::2].ravel())])
     (tmp_path / "stages.txt").write_text("0\n2\n3\n1\n")
-    names = {"model": helpers.trained(), "X": X, "y": y, "groups": groups}
+    model = helpers.trained()
+    model.chs_info, model.sfreq, model.n_times = (
+        [{"ch_name": "C3-M2"}],
+        100,
+        200,
+    )  # as in braindecode
+    names = {"model": model, "stager": helpers.InContext("first"), "X": X, "y": y, "groups": groups}
     names |= dict(zip(("X_source", "y_source", "source_groups"), helpers.source(), strict=True))
-    given = set(names)
+    names |= {"raw": mne.io.read_raw("night.edf"), "build_network": helpers.cnn}
     for block in blocks(page, "python"):
         exec(block, names)
-    assert set(names) - given - {"__builtins__"}
+    assert RESULTS[page.stem](SimpleNamespace(**names))
+
+
+def test_the_commands_in_the_manual_parse():
+    commands = re.findall(r"^ +braindecode-tta (.*)", "".join(p.read_text() for p in PAGES), re.M)
+    assert {parser().parse_args(shlex.split(line)).command for line in commands} == {
+        "predict",
+        "live",
+    }
+
+
+def test_the_map_names_each_part_of_the_package():
+    parts = {p.stem for p in (ROOT / "braindecode_tta").glob("[a-z]*") if p.name != "py.typed"}
+    rows = re.findall(r"^(``.{,34}``) +[A-Z]", (ROOT / "CONTRIBUTING.rst").read_text(), re.M)
+    assert set(re.findall(r"``([a-z]+)/?``", " ".join(rows))) == parts
+
+
+def test_the_readmes_figures_are_those_of_the_benchmarks():
+    figures = re.findall(r"[+-]\d+\.\d \([+-]\d+\)", (ROOT / "README.rst").read_text())
+    measured = "".join(path.read_text() for path in ROOT.glob("docs/tables/*.csv"))
+    assert figures
+    assert [figure for figure in figures if figure not in measured] == []
 
 
 def test_ci_runs_the_readmes_test_command():
@@ -54,13 +129,38 @@ def test_ci_runs_the_readmes_test_command():
     assert commands[1] in (ROOT / ".ci" / "run").read_text()
 
 
-# The docs build runs the other examples.
-@pytest.mark.parametrize("name", ["sleep/plot_sleep_edf", "bci/plot_drowsiness"])
-def test_examples_that_need_a_download(name, downloads, monkeypatch):
+def run_example(name, downloads, monkeypatch):
     monkeypatch.setenv("PHYSIONET_SLEEP_PATH", str(downloads))
     monkeypatch.setenv("DROWSINESS_MAT", str(downloads / "dataset.mat"))
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert plt.gca().has_data()
+    return SimpleNamespace(**names)
+
+
+def test_the_sleep_edf_example(downloads, monkeypatch, capsys):
+    made = run_example("sleep/plot_sleep_edf", downloads, monkeypatch)
+    assert (len(made.source), len(made.frozen), len(made.adapter.model_.history)) == (48, 16, 10)
+    assert f"frozen: {(made.frozen == made.y).mean():.2f}" in capsys.readouterr().out
+
+
+def test_the_drowsiness_example(downloads, monkeypatch):
+    results = run_example("bci/plot_drowsiness", downloads, monkeypatch).results
+    assert (len(results), results.fold.nunique(), results.error.isna().all()) == (9, 3, True)
+
+
+def test_the_benchmarks_folder_is_built_from_files_in_the_public_formats(tmp_path, monkeypatch):
+    monkeypatch.setenv("BRAINDECODE_TTA_DATA", "")
+    nights = formats.write_sleep_edf(tmp_path, range(3), n_epochs=12)
+    formats.write_eegmat(tmp_path, range(3), prepare.CHANNELS.split())
+    stages = formats.write_ucddb(tmp_path, 12)
+    options = "--sleepers 0 1 2 --workload-subjects 0 1 2 --epochs 1"
+    prepare.main([str(tmp_path / "data"), "--downloads", str(tmp_path), *options.split()])
+    sleep, workload, (X, y) = _shared.load("sleep"), _shared.load("workload"), _shared.other_lab()
+    assert sleep.y.tolist() == [label for _, labels in nights.values() for label in labels]
+    assert np.allclose(25 * sleep.X[1, 0], nights[0, 1][0][0, 3000:3500], atol=0.05)
+    assert (workload.X.shape, workload.y[:6].tolist()) == ((18, 19, 384), [0, 0, 0, 0, 1, 1])
+    assert (X.shape, y.tolist()) == ((12, 1, 500), stages.tolist())
+    assert helpers.softmax(_shared.source_network("residual", 2), sleep.X).shape == (72, 5)
 
 
 @pytest.mark.parametrize("paper", papers.PROTOCOLS)

@@ -24,7 +24,7 @@ shifts = {name: Gain(gain) for name, gain in gains.items()}
 results = compare(model, X, y, nights, ["auto", "bn", "t3a", "rotta"], shifts=shifts, verbose=False)
 print(summarize(results)[["shift", "method", "gain", "ci_low", "ci_high", "worst"]].round(2))
 viz.plot_shift_curve(results, gains, xlabel="Gain of the simulated device")
-viz.plot_gains(results, shift="x1").suptitle("With no shift")
+viz.plot_gains(results, shift="x1").suptitle("Simulated nights, with no shift")
 
 # %%
 # Where do the errors fall, and can the probabilities be trusted?
@@ -35,4 +35,5 @@ outputs = {
 figure, axes = plt.subplots(1, 2, figsize=(8, 4), layout="constrained")
 viz.plot_confusion(y, outputs["auto"].argmax(1), ax=axes[0])
 viz.plot_reliability(y, outputs, ax=axes[1])
+figure.suptitle("Simulated nights, gain x0.25")
 plt.show()

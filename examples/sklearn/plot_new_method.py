@@ -47,5 +47,5 @@ shifts = {"none": None, "gain x0.4": Gain(0.4)}
 results = compare(
     model, X, y, nights, {"rebalance": Rebalance(), "auto": "auto"}, shifts=shifts, verbose=False
 )
-viz.plot_shift_curve(results)
+viz.plot_shift_curve(results).suptitle("Simulated nights")
 plt.show()
