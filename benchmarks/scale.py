@@ -4,6 +4,7 @@ import argparse
 import shutil
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -24,6 +25,7 @@ from speed import interleaved
 from torch import nn
 
 from braindecode_tta import TestTimeAdapter
+from braindecode_tta.datasets import STAGES, read_hypnogram, read_night
 from braindecode_tta.methods import OTTA, GatedTent
 
 # One method for each kind of state: statistics, blocks, two copies, banks and a buffer.
@@ -134,6 +136,24 @@ def long_streams(n_windows):
         )
 
 
+def hypnograms(folder):
+    """Read a stage for each sample of a night, and refuse a file that is over the limit."""
+    runs, info = {}, mne.create_info(["C3"], 100, "eeg")
+    for hours in (1, 10):
+        path, raw = folder / f"{hours}.txt", mne.io.RawArray(np.ones((1, 360_000 * hours)), info)
+        path.write_text("".join(f"{stage}\n" * 72_000 for stage in STAGES) * hours)
+        runs[hours] = partial(read_night, raw, path, channels="C3")
+    (folder / "large.txt").write_text("W\n" * 30_000_000)
+
+    def refuse():
+        with suppress(ValueError):
+            read_hypnogram(folder / "large.txt")
+
+    times = interleaved(runs | {"refusal": refuse}, 2).min()
+    print(f"A stage a sample: 10 h take {times[10] / times[1]:.1f}x 1 h, or {times[10]:.1f} s")
+    print(f"Refusing 60 MB: {1000 * times['refusal']:.1f} ms", flush=True)
+
+
 def quieten():
     warnings.simplefilter("ignore")  # the networks are untrained and the signal is noise
     mne.set_log_level("error")
@@ -147,7 +167,9 @@ def in_new_process(function, *arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["time", "files", "streams", "command"])
+    parser.add_argument(
+        "parts", nargs="*", default=["time", "files", "streams", "hypnograms", "command"]
+    )
     parts = parser.parse_args().parts
     quieten()
     print(hardware(), flush=True)
@@ -161,6 +183,9 @@ def main():
                 in_new_process(peak_memory, open_input, Path(folder))
     if "streams" in parts:
         in_new_process(long_streams, 100_000)
+    if "hypnograms" in parts:
+        with TemporaryDirectory() as folder:
+            hypnograms(Path(folder))
     if "command" in parts:
         _command.measure()
 

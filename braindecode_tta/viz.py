@@ -64,7 +64,11 @@ def plot_hypnograms(
     Figure
         The figure.
     """
-    tracks = {"True": (true, "black"), "Frozen": (frozen, _VERMILION), "Adapted": (adapted, _BLUE)}
+    tracks = {
+        "Scored": (true, "black"),
+        "Frozen": (frozen, _VERMILION),
+        "Adapted": (adapted, _BLUE),
+    }
     tracks = {name: track for name, track in tracks.items() if track[0] is not None}
     if len({len(labels) for labels, _ in tracks.values()}) != 1:
         raise ValueError("Give at least one of true, frozen and adapted, all of the same length.")
@@ -306,7 +310,7 @@ def plot_confusion(
     display = ConfusionMatrixDisplay(100 * shares, display_labels=class_names)
     limits = {"vmin": 0, "vmax": 100}
     display.plot(ax=ax, cmap="Blues", values_format=".0f", colorbar=False, im_kw=limits)
-    ax.set(xlabel="Predicted (% of each row)", ylabel="True")
+    ax.set(xlabel="Predicted (% of each row)", ylabel="Scored")
     return _figure(ax)
 
 

@@ -1,5 +1,6 @@
 """Coherence, the corrections that it picks, and the verdicts, on simulated nights."""
 
+import warnings
 from math import log
 
 import numpy as np
@@ -112,6 +113,18 @@ def test_each_verdict(network, night):
         assert TestTimeAdapter(model, method).assess(data).verdict.tolist() == [expected]
     with pytest.warns(UserWarning, match="doubtful"):
         TestTimeAdapter(deaf).predict(X)
+
+
+def test_auto_warns_of_just_the_recordings_that_are_doubtful():
+    adapter, found = TestTimeAdapter(helpers.trained(norm="none")), set()
+    for seed, noise in enumerate((0, 0.7, 0.7, 1, 2, 4)):
+        X = helpers.simulate(1, 600, 7 + seed)[0]
+        X += np.random.default_rng(0).normal(0, noise, X.shape)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            verdict = adapter.assess(X).verdict[0]
+        found.add((verdict == "doubtful", any("doubtful" in str(w.message) for w in caught)))
+    assert found == {(False, False), (True, True)}
 
 
 @pytest.mark.filterwarnings("ignore:.*were flat")

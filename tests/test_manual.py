@@ -38,6 +38,12 @@ def downloads(tmp_path_factory):
     return folder
 
 
+def declaring(network):
+    """State the signal, as a braindecode model does."""
+    network[0].chs_info, network[0].sfreq, network[0].n_times = [{"ch_name": "C3-M2"}], 100, 200
+    return network
+
+
 def are_stages(values, n_windows=120):
     return np.shape(values) == (n_windows,) and len(set(values)) > 1 and set(values) <= {*range(5)}
 
@@ -85,15 +91,18 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     X, y, groups = helpers.simulate(3, 40, 0)
     helpers.write_edf(tmp_path / "night.edf", [("C3-M2", X[::2].ravel())])
     (tmp_path / "stages.txt").write_text("0\n2\n3\n1\n")
-    model = helpers.trained()
-    model.chs_info, model.sfreq, model.n_times = (
-        [{"ch_name": "C3-M2"}],
-        100,
-        200,
-    )  # as in braindecode
-    names = {"model": model, "stager": helpers.InContext("first"), "X": X, "y": y, "groups": groups}
+    names = {
+        "model": declaring(helpers.trained()),
+        "stager": helpers.InContext("first"),
+        "X": X,
+        "y": y,
+        "groups": groups,
+    }
     names |= dict(zip(("X_source", "y_source", "source_groups"), helpers.source(), strict=True))
-    names |= {"raw": mne.io.read_raw("night.edf"), "build_network": helpers.cnn}
+    names |= {
+        "raw": mne.io.read_raw("night.edf"),
+        "build_network": lambda: declaring(helpers.cnn()),
+    }
     for block in blocks(page, "python"):
         exec(block, names)
     assert RESULTS[page.stem](SimpleNamespace(**names))

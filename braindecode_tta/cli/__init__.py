@@ -1,6 +1,7 @@
 """The ``braindecode-tta`` command: arguments and messages only."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 
 from .arguments import parser
@@ -9,7 +10,9 @@ from .arguments import parser
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
     options = parser().parse_args(arguments)
-    from . import commands  # only now, so that --help needs no torch
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # from the imports of other libraries
+        from . import commands  # only now, so that --help needs no torch
 
     try:
         return getattr(commands, options.command)(options)

@@ -24,7 +24,8 @@ def predict(options: Namespace) -> int:
     for row in tqdm(folder.run(paths, options.jobs), total=len(paths), unit="night"):
         n_failed += bool(row["error"])
         for message in filter(None, (row["error"], row["notes"])):
-            tqdm.write(f"{row['file']}: {message}", sys.stderr)
+            prefix = "" if message.startswith(row["file"]) else f"{row['file']}: "
+            tqdm.write(prefix + message, sys.stderr)
     if not options.no_report:
         folder.write_report()
     print(f"{len(paths) - n_failed} of {len(paths)} recordings are staged, in {options.out}.")

@@ -4,9 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 
-from .._spectra import power_spectra
 from ..coherence import coherence, octaves, variety, verdict
 from ..inputs import Windows
 from ..methods import Auto, Frozen
@@ -35,9 +33,7 @@ def assess_recording(recipe: Recipe, windows: Windows, progress: Any = None) -> 
     if engine.queue.n_updates or type(recipe.method) not in (Auto, Frozen):
         frozen = Engine(replace(recipe, method=Frozen()), windows.window_shape).run(windows)
     usable = windows.take(outcome.answers[0])
-    with torch.no_grad():
-        blocks = [power_spectra(engine.as_tensor(x)) for x in usable.blocks(engine.read_size)]
-    power = np.concatenate(blocks) if blocks else np.ones((1, 1, 1))
+    power = engine.spectra(usable)
     adapted, reference = coherence(outcome.answers[1]), coherence(frozen.answers[1])
     trust, n_classes = variety(octaves(power)).trust, engine.network.n_classes
     values = (
@@ -50,7 +46,8 @@ def assess_recording(recipe: Recipe, windows: Windows, progress: Any = None) -> 
     )
     typical = np.exp(np.log(power + 1e-60).mean(0, keepdims=True))
     correctors = engine.stepper.ledger.find(Corrector)
-    corrected = correctors[0].on_spectra(typical) if len(correctors) == 1 and blocks else typical
+    is_corrected = len(correctors) == 1 and len(usable)
+    corrected = correctors[0].on_spectra(typical) if is_corrected else typical
     return Assessed(
         **vars(outcome),
         frozen=frozen.probabilities,

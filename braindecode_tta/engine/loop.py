@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._spectra import power_spectra
 from .._stateful import Ledger
-from ..coherence import coherence
 from ..inputs import Windows
 from ..inputs.sequences import Framing
 from ..methods import Context
@@ -105,7 +105,7 @@ class Engine:
                 f"{gaps.sum()} of {len(gaps)} windows follow a gap in time, where sequences and "
                 "smoothing start afresh. Put the windows in time order."
             )
-        complaints += self.state.doubts(len(answers[0]), coherence(answers[1]))
+        complaints += self.state.doubts(answers[1], lambda: self.spectra(windows.take(answers[0])))
         columns = self._recorder.columns(queue.n_seen, answers[0]) if self._recorder else {}
         return Outcome(filled, answers, columns, self.context.warnings, complaints)
 
@@ -123,6 +123,11 @@ class Engine:
                 "the learning rate, or check the scale of X."
             )
         return messages
+
+    def spectra(self, windows: Windows) -> np.ndarray:
+        """Give the power of windows, of shape (n, n_chans, n_bins); a flat row for none."""
+        blocks = [power_spectra(self.as_tensor(x)) for x in windows.blocks(self.read_size)]
+        return np.concatenate(blocks) if blocks else np.ones((1, 1, 1))
 
     def no_windows(self) -> np.ndarray:
         """Make an empty chunk."""

@@ -102,8 +102,8 @@ class State(Stateful):
         """
         return self._network(x), {}
 
-    def doubts(self, n_windows: int, coherence: float) -> list[str]:
-        """Say what the user should know of a whole recording, given its coherence.
+    def doubts(self, probabilities: np.ndarray, spectra: Callable[[], np.ndarray]) -> list[str]:
+        """Say what the user should know of a whole recording. Its spectra cost a second reading.
 
         :meta private:
         """

@@ -52,8 +52,10 @@ def require_in_range(where: str, *seconds: float) -> None:
 def checked(scoring: Scoring, name: str, epoch_length: float) -> mne.Annotations:
     """Refuse an impossible hypnogram, warn of a doubtful one, and make it annotations."""
     words = list(dict.fromkeys(word[:40] for _, word in scoring.others))
+    if not (scoring.stages or words):
+        raise ValueError(f"{name} holds no sleep stages. Export it again.")
     if not scoring.stages:
-        is_coded = bool(words) and all(as_number(word) is not None for word in words)
+        is_coded = all(as_number(word) is not None for word in words)
         cure = f"They are bare integers. {CONVENTIONS}" if is_coded else "Name them with codes=."
         raise ValueError(f"{name} holds no known sleep stages, only the events {words[:8]}. {cure}")
     rows = sorted(set(scoring.stages))

@@ -1,12 +1,13 @@
 """The default method."""
 
+from collections.abc import Callable
 from math import log
 
 import numpy as np
 from torch import Tensor, nn
 
 from ..._spectra import log_amplitude, power_spectra
-from ...coherence import is_doubtful
+from ...coherence import coherence, is_coherent, is_doubtful, octaves, variety
 from ..base import Context, Method, Reader, State, Trace
 from .corrector import Corrector
 from .watch import LevelWatch
@@ -39,7 +40,7 @@ class _Causal(State):
         super().__init__(context)
         self.guard = Corrector(context.network, context.profile)
         self.has_warned = False
-        # The most trust that the signal has earned, for the doubts at the end.
+        # The most trust that the signal has earned. With none, there is nothing to doubt.
         self.trust = 0.0
 
     def room(self) -> int:
@@ -53,12 +54,15 @@ class _Causal(State):
     def export(self) -> nn.Module:
         return self.guard.export()
 
-    def doubts(self, n_windows: int, coherence: float) -> list[str]:
-        if not is_doubtful(n_windows, self.trust, coherence, self._network.n_classes):
+    def doubts(self, probabilities: np.ndarray, spectra: Callable[[], np.ndarray]) -> list[str]:
+        (n_windows, n_classes), value = probabilities.shape, coherence(probabilities)
+        if not self.trust or is_coherent(value, n_classes):
+            return []
+        if not is_doubtful(n_windows, variety(octaves(spectra())).trust, value, n_classes):
             return []
         return [
             f"The predictions are doubtful: the signal changes state, but they do not follow it "
-            f"(coherence {coherence:.2f}), and no correction made them. Check the channel, the "
+            f"(coherence {value:.2f}), corrected or not. Check the channel, the "
             "unit and the sampling rate, and see adapter.assess(X)."
         ]
 
