@@ -3,6 +3,7 @@
 ``BRAINDECODE_TTA_DATA`` names their folder; prepare.py builds one.
 """
 
+import argparse
 import os
 import platform
 import sys
@@ -97,6 +98,16 @@ def show(name, table, digits=1):
 
 def hardware():
     return f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def run_parts(description, parts, data=tuple):
+    """Run the parts that the command line names, or all; ``data`` loads their arguments."""
+    parts, parser = {p.__name__: p for p in parts}, argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    names, arguments = parser.parse_args().parts, data()
+    print(hardware())
+    for name in names:
+        parts[name](*arguments)
 
 
 def compare_folds(name, data, methods, shifts, *, fitted_on=None, network=None, n_jobs=None):

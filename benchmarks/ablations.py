@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from _shared import compare_folds, gains, hardware, load, show, subjects_up_to
+from _shared import compare_folds, gains, load, run_parts, show, subjects_up_to
 from braindecode.models import EEGNet
 
 from braindecode_tta.datasets import make_sleep_recordings
@@ -63,23 +63,24 @@ def workload_fusions(data):
     return compare_folds("", data, FUSIONS, shifts, network=trained)
 
 
-def main():
-    torch.manual_seed(0)
-    print(hardware())
-    sleep, workload = subjects_up_to(load("sleep").first_per_subject(), 6), load("workload")
+def sleep():
+    nights = subjects_up_to(load("sleep").first_per_subject(), 6)
     shifts = {"as recorded": None, "gain x0.4": Gain(0.4), "noise": GaussianNoise(0.3, 1)}
     script = GatedTent.as_published(statistics="batch", batch_size=128, gate=False, reset=False)
     methods = BOTH_SETTINGS | {"GatedTent as in its script": script}
     methods |= {"GatedTent with no steps": GatedTent(lr=0), "ATTA with no steps": ATTA(lr=0)}
     methods["Prototype with no steps"] = Prototype(bn_updates=False)
-    show("papers_sleep", gains(compare_folds("cnn", sleep, methods, shifts)))
+    show("papers_sleep", gains(compare_folds("cnn", nights, methods, shifts)))
     defaults = compare_folds(
         "cnn", load("sleep"), ["gated_tent", "atta", "prototype"], {"as recorded": None}
     )
     show("papers_all_nights", gains(defaults))
     large = {f"gain x{gain}": Gain(gain) for gain in (4, 6, 10)}
     resets = {"GatedTent": GatedTent(), "GatedTent with no reset": GatedTent(reset=False)}
-    show("gated_large_gains", gains(compare_folds("cnn", sleep, resets, large)))
+    show("gated_large_gains", gains(compare_folds("cnn", nights, resets, large)))
+
+
+def workload():
     ablations = {f"published with {n}": Prototype.as_published(**c) for n, c in TABLE_II.items()}
     for choice in ("running", "batch"):
         ablations[f"published with {choice} statistics"] = Prototype.as_published(statistics=choice)
@@ -87,15 +88,15 @@ def main():
     ablations["ATTA with no steps"] = ATTA(lr=0)
     ablations["GatedTent with no steps"] = GatedTent(lr=0)
     orders = {"in order": None, "shuffled": Shuffle()}
-    show(
-        "papers_workload",
-        gains(
-            compare_folds("eegnet", subjects_up_to(workload, 12), BOTH_SETTINGS | ablations, orders)
-        ),
-    )
+    data = subjects_up_to(load("workload"), 12)
+    show("papers_workload", gains(compare_folds("eegnet", data, BOTH_SETTINGS | ablations, orders)))
+
+
+def fusions():
+    torch.manual_seed(0)
     show("fusions_simulated", gains(simulated_fusions()))
-    show("fusions_workload", gains(workload_fusions(workload)))
+    show("fusions_workload", gains(workload_fusions(load("workload"))))
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, [sleep, workload, fusions])

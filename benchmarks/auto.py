@@ -1,6 +1,5 @@
 """The default method on all real recordings, on those that are hardest for it, and its verdicts."""
 
-import argparse
 import warnings
 
 import numpy as np
@@ -9,9 +8,9 @@ from _shared import (
     N_FOLDS,
     compare_folds,
     gains,
-    hardware,
     load,
     other_lab,
+    run_parts,
     show,
     source_network,
 )
@@ -142,18 +141,7 @@ def verdicts(data):
     )
 
 
-PARTS = {part.__name__: part for part in (sleep, networks, lab, workload, one_stage, verdicts)}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parts, data = parser.parse_args().parts, load("sleep")
-    warnings.filterwarnings("ignore", ".*(doubtful|predictions suggest)")
-    print(hardware())
-    for part in parts:
-        PARTS[part](data)
-
-
 if __name__ == "__main__":
-    main()
+    warnings.filterwarnings("ignore", ".*(doubtful|predictions suggest)")
+    parts = [sleep, networks, lab, workload, one_stage, verdicts]
+    run_parts(__doc__, parts, lambda: [load("sleep")])

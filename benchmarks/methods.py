@@ -1,9 +1,7 @@
 """The baselines as published, on real sleep and workload data; and Tent against its block size."""
 
-import argparse
-
 import pandas as pd
-from _shared import compare_folds, gains, hardware, load, show, subjects_up_to
+from _shared import compare_folds, gains, load, run_parts, show, subjects_up_to
 
 from braindecode_tta.evaluation import GaussianNoise, Shuffle
 from braindecode_tta.methods import EATA, METHODS, SAR, Tent
@@ -49,17 +47,6 @@ def steps(nights):
     show("baseline_steps", pd.concat([gains(results), updates.rename("updates a night")], axis=1))
 
 
-PARTS = {part.__name__: part for part in (blocks, steps, sleep, workload)}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parts, nights = parser.parse_args().parts, subjects_up_to(load("sleep").first_per_subject(), 6)
-    print(hardware())
-    for part in parts:
-        PARTS[part](nights)
-
-
 if __name__ == "__main__":
-    main()
+    parts = [blocks, steps, sleep, workload]
+    run_parts(__doc__, parts, lambda: [subjects_up_to(load("sleep").first_per_subject(), 6)])

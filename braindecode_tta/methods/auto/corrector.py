@@ -190,6 +190,7 @@ class Corrector(Statistics):
         if n_recent := since_step(self.history[self.first - self.count :].mean(1)):
             self.first = self.count - n_recent
             self.bank.drop_before(self.first)
+            self.record.peak = 0.0
         signal = variety(self.history[self.first - self.count :])
         if not self.next_review:
             self.reference.begin(x, power)

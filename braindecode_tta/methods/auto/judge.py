@@ -96,11 +96,20 @@ class Judge:
         merit, challenger = max(self._heard.values(), key=lambda entry: entry[0])
         # A first correction must win clearly, or come close at two reviews in a row.
         is_sudden = not (self._held.any() or record.was_close)
-        inertia = _SUDDEN if is_sudden else _INERTIA
-        if self._may_be_one_state:
-            inertia += _ONE_STATE * max(1 - self._trials.coherence(challenger) / _HEALTHY, 0)
+        inertia = (_SUDDEN if is_sudden else _INERTIA) + self._suspicion(challenger)
+        record.peak = max(record.peak, self._trust * self._health * _HEALTHY)
         record.was_close = bool(self._trust and merit > to_beat - _SUDDEN * self._margin)
         return challenger if merit > to_beat + inertia * self._trust * self._margin else incumbent
+
+    def _suspicion(self, challenger: np.ndarray) -> float:
+        """Give the further margins that a first correction needs, if it may only split a state."""
+        if not self._trust or self._held.any():
+            return 0.0
+        shown, peak = self._trials.coherence(challenger), self._trials.record.peak
+        margins = self._may_be_one_state * _ONE_STATE * max(1 - shown / _HEALTHY, 0)
+        # A network that has worked on this device, and now shows little, has few states to show.
+        has_fallen = self._health * _HEALTHY < peak / 2
+        return margins + has_fallen * max(peak - shown, 0) / 2 / self._margin
 
     def _hear(self, start: np.ndarray) -> np.ndarray | None:
         """Try the proposals around a setting, and give the most promising if it is better."""

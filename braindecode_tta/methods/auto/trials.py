@@ -30,6 +30,8 @@ class Record(Stateful):
         """Forget the stream so far."""
         # Whether a correction came close to being chosen at the last review.
         self.was_close = False
+        # The most coherence that the frozen network has shown on this device.
+        self.peak = 0.0
         self.settings = np.zeros((0, 0), int)
         self.numbers = np.zeros(0, int)
         # Shape (n_settings, n_windows, n_classes), and zero where a window was not run.
