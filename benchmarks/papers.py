@@ -127,11 +127,12 @@ def rest_shhs(options):
 
 def rest_on(nights, sfreq, epsilon, options):
     train, test = split(nights, range(len(nights)), 0.1)
-    plain = {"epsilon": 0, "spectral_weight": 0, "sparsity_weight": 0, "prune_amount": 0}
+    pruned = {"epsilon": 0, "spectral_weight": 0}
     attacked = {"epsilon": epsilon, "attack_step": 0.01}
     recipes = {
-        "Sors": plain,
-        "Gaussian training": plain | {"gaussian_noise": 0.2},
+        "Sors": pruned | {"sparsity_weight": 0, "prune_amount": 0},
+        "Liu (pruned)": pruned,
+        "Ford (Gaussian training)": pruned | {"gaussian_noise": 0.2},
         "REST (A)": attacked | {"spectral_weight": 0},
         "REST (A+S)": attacked,
     }
@@ -143,7 +144,7 @@ def rest_on(nights, sfreq, epsilon, options):
         )
         model.set_params(iterator_train__drop_last=True, batch_size=min(64, len(source)))
         networks[name] = model.fit(source, None).module_
-    networks["band-pass"] = nn.Sequential(band_pass(sfreq), networks["Sors"])
+    networks["Blanco (band-pass)"] = nn.Sequential(band_pass(sfreq), networks["Liu (pruned)"])
     shifts = {"clean": None}
     for level in ("low", "medium", "high"):
         shifts[f"adversarial {level}"] = AdversarialNoise(level, step=0.01)
