@@ -22,6 +22,8 @@ _HUM = 0.7
 _BETWEEN_PEOPLE = 0.35
 # No band is raised more than this above the others (twelvefold): a notch cannot be undone.
 _LARGEST_BOOST = 2.5
+# The knobs that change a spectrum.
+_SHAPING = [Knob.GAIN, Knob.TILT, Knob.NOTCH, Knob.MATCH]
 
 
 def beyond(excess: np.ndarray) -> np.ndarray:
@@ -33,7 +35,7 @@ def beyond(excess: np.ndarray) -> np.ndarray:
     return 1 - 1 / np.maximum(excess, 1) ** 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Correction:
     """Subtract an offset, multiply by a gain, and filter with no phase shift; by channel."""
 
@@ -56,6 +58,10 @@ class Correction:
             torch.fft.rfft(mirrored(x, n_taps // 2), length) * response, length
         )
         return filtered[..., n_taps - 1 : n_taps - 1 + n_times].contiguous()
+
+    def equals(self, other: "Correction | None") -> bool:
+        """Tell whether another does just the same."""
+        return other is not None and all(map(np.array_equal, self.fields(), other.fields()))
 
     @property
     def is_idle(self) -> bool:
@@ -83,19 +89,26 @@ class Correction:
         return response[:, np.arange(1 - half, half)] * np.hanning(2 * half + 1)[1:-1]
 
 
+def _median(rows: np.ndarray) -> np.ndarray:
+    """Give the median over the first axis. At a bank's size, sorting is several times faster."""
+    ordered = np.sort(rows, axis=0)
+    return (ordered[(len(rows) - 1) // 2] + ordered[len(rows) // 2]) / 2
+
+
 class Findings:
     """What the bank shows at a glance, from which a setting becomes a correction."""
 
     def __init__(self, bank: Bank, reference: Reference) -> None:
         self._power, self._reference = bank.power, reference
         self._n_chans, self._n_bins = bank.power.shape[1:]
+        self._gaps: dict[bytes, Gap | None] = {}
         self._can_filter = self._n_bins > 4
-        self.means = np.median(bank.means, axis=0)
-        self.amplitudes = np.sqrt(np.median(bank.power.mean(2), axis=0))
+        self.means = _median(bank.means)
+        self.amplitudes = np.sqrt(_median(bank.power.mean(2)))
         offsets = reference.offsets()
         self.knows_offsets = offsets is not None
         self._source_offsets = np.zeros(1) if offsets is None else offsets
-        typical = 0.5 * np.log(np.median(bank.power, axis=0) + 1e-60)
+        typical = 0.5 * np.log(_median(bank.power) + 1e-60)
         peaks = typical - median_filter(typical, (1, 9), mode="mirror")
         peaks[:, : self._n_bins // 4 + 1] = 0  # alpha and spindles are no hum
         self._notch = -3 * maximum_filter1d(peaks * (peaks > _HUM), 3, axis=1)
@@ -125,7 +138,17 @@ class Findings:
 
     def gap(self, setting: np.ndarray) -> Gap | None:
         """Give the distance from the source's spectrum that a setting leaves, if it is known."""
-        return self._reference.gap(self.correction(setting).on_spectra(self._power))
+        # A gain on all channels only moves the level, so few settings need measuring.
+        shaping, steps = np.zeros_like(setting), setting[0, Knob.GAIN]
+        shaping[:, _SHAPING] = setting[:, _SHAPING]
+        shaping[:, Knob.GAIN] -= steps
+        if (key := shaping.tobytes()) not in self._gaps:
+            power = (
+                self.correction(shaping).on_spectra(self._power) if shaping.any() else self._power
+            )
+            self._gaps[key] = self._reference.gap(power)
+        gap = self._gaps[key]
+        return gap and gap.amplified(float(GAIN_STEP * steps))
 
     def stray_offset(self, setting: np.ndarray) -> float:
         """Give the offset that a setting leaves, over the amplitude."""

@@ -2,6 +2,7 @@
 
 from bisect import bisect
 from dataclasses import replace
+from itertools import groupby
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -75,7 +76,7 @@ class Corrector(Statistics):
     def see(self, x: Tensor) -> Tensor:
         span, power, self._pieces = self._network.span, power_spectra(x.detach()), []
         is_evidence, changes = self._screen(power)
-        logits, start = [], 0
+        start = 0
         while start < len(x):
             first, is_restart = slice(start, start + span), start in changes
             if is_restart:
@@ -87,22 +88,21 @@ class Corrector(Statistics):
                 gathered += span
             until_review = gathered + self._network.whole(max(self.next_review - self.count, 0))
             until_change = changes[bisect(changes, start)]
-            stop = min(
-                max(until_review, first.stop), start + self._network.batch_size, until_change
-            )
+            stop = min(max(until_review, first.stop), until_change)
             self._gather(x[gathered:stop], power[gathered:stop], is_evidence[gathered:stop])
-            logits.append(self.recall(x[start:stop]))
             columns = {**self.account.columns(), "restart": is_restart}
             self._pieces.append(_Piece(stop - start, columns, self._correction, self.moments))
             start = stop
-        return logits[0] if len(logits) == 1 else torch.cat(logits)
+        return self.replay(x)
 
     def replay(self, x: Tensor) -> Tensor:
-        logits, parts = [], x.split([piece.length for piece in self._pieces])
-        for part, piece in zip(parts, self._pieces, strict=True):
-            corrected = piece.correction(part) if piece.correction else part
-            logits.append(self.with_moments(corrected, piece.moments))
-        return torch.cat(logits)
+        logits, start = [], 0
+        # Most reviews change nothing, and must not cut the batches short.
+        for _, alike in groupby(self._pieces, lambda p: (id(p.correction), id(p.moments))):
+            lengths, _, (correction, *_), (moments, *_) = zip(*alike, strict=True)
+            for part in x[start : (start := start + sum(lengths))].split(self._network.batch_size):
+                logits.append(self.with_moments(correction(part) if correction else part, moments))
+        return logits[0] if len(logits) == 1 else torch.cat(logits)
 
     def explanation(self) -> Trace:
         """Give the trace of the windows last seen."""
@@ -213,8 +213,9 @@ class Corrector(Statistics):
         self.setting = setting = judge.choose(self.n_seen)
         self.backing = signal.trust * bool(setting.any())
         correction = findings.correction(setting)
-        self.applied = None if correction.is_idle else correction.fields()
-        self.restored()
+        if not correction.equals(self._correction):
+            self.applied = None if correction.is_idle else correction.fields()
+            self.restored()
         was_measured = signal.trust and setting[0, Knob.LAYERS]
         if is_fresh or was_measured or not np.array_equal(setting, held):
             self.moments = trials.moments(setting) or self._realigned()

@@ -31,6 +31,11 @@ class Gap:
     # The level against the class that the windows are most like, where the classes are known.
     class_level: float | None = None
 
+    def amplified(self, log_gain: float) -> "Gap":
+        """Give the gap that is left after a gain on every channel."""
+        class_level = None if self.class_level is None else self.class_level + log_gain
+        return Gap(self.level + log_gain, self.pattern, class_level)
+
     @property
     def beyond_class(self) -> float:
         """The part of the level that one loud or faint class would not explain."""
@@ -73,6 +78,8 @@ class ProfileReference(Reference):
         self._starts = band_starts(profile.log_spectra.shape[-1])
         self._spectra = profile.log_spectra.astype(float)
         self._bands = self._pooled(self._spectra)
+        # A review asks about the bank's own spectra twice.
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def gap(self, power: np.ndarray) -> Gap | None:
         gaps = self._pooled(self.excess(power))
@@ -86,12 +93,21 @@ class ProfileReference(Reference):
 
     def excess(self, power: np.ndarray) -> np.ndarray:
         """Give the mean gap in each channel and bin; NaN for a channel that is flat."""
+        if self._last is None or self._last[0] is not power:
+            self._last = power, self._excess(power)
+        return self._last[1]
+
+    def _excess(self, power: np.ndarray) -> np.ndarray:
         spectra = log_spectra(power)
         gaps = np.nan_to_num(self._pooled(spectra)[:, None] - self._bands).reshape(
             len(power), len(self._bands), -1
         )
         # By shape alone, so that a gain does not pass for another class.
         classes = np.abs(gaps - np.median(gaps, 2, keepdims=True)).sum(2).argmin(1)
+        if np.isfinite(mean := spectra.mean(0)).all():  # no channel was ever flat
+            shares = np.bincount(classes, minlength=len(self._spectra)) / len(classes)
+            if np.isfinite(source := np.tensordot(shares, self._spectra, 1)).all():
+                return mean - source
         excess = spectra - self._spectra[classes]
         counts = np.isfinite(excess).sum(0)
         return np.nansum(excess, 0) / np.where(counts, counts, np.nan)
