@@ -1,15 +1,15 @@
 """The command against a plain loop, and the time from a window's last sample to its answer."""
 
-import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from time import perf_counter
+from time import perf_counter, sleep
 
 import mne
 import numpy as np
+import psutil
 import torch
 
 from braindecode_tta import TestTimeAdapter
@@ -29,11 +29,14 @@ for path in sys.argv[2:]:
 
 def run(*arguments):
     """Give a program's seconds and peak megabytes."""
-    start, quiet = perf_counter(), subprocess.DEVNULL
-    process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=quiet, stderr=quiet)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, arguments
-    return perf_counter() - start, usage.ru_maxrss / 1000
+    start, quiet, peak = perf_counter(), subprocess.DEVNULL, 0
+    process = psutil.Popen([sys.executable, *map(str, arguments)], stdout=quiet, stderr=quiet)
+    # The system's own peak is no use: a child inherits its parent's.
+    while process.poll() is None:
+        peak = max(peak, process.memory_info().rss)
+        sleep(0.01)
+    assert process.returncode == 0, arguments
+    return perf_counter() - start, peak / 1e6
 
 
 def night(gain, n_chans):
@@ -66,15 +69,17 @@ def measure():
             arguments = "predict", folder / "adapter", *files, "--out", folder / out, "--no-report"
             return run("-m", "braindecode_tta", *arguments)
 
-        plain, (seconds, many) = (
-            run("-c", LOOP, folder / "adapter", *paths)[0],
-            command("a", *paths),
-        )
+        start_up, plain = (run("-c", LOOP, folder / "adapter", *files)[0] for files in ([], paths))
+        seconds, many = command("a", *paths)
         few, wide = command("b", *paths[:4])[1], command("c", folder / "wide.edf", *paths[1:4])[1]
     print(
-        f"The command on 20 nights: {seconds / plain:.2f}x a plain loop, which took {plain:.0f} s"
+        f"The command on 20 nights: {seconds / plain:.2f}x a plain loop, which took {plain:.0f} s; "
+        f"{(seconds - start_up) / (plain - start_up):.2f}x with the start-up taken from both"
     )
-    print(f"Its peak memory: {many / few:.2f}x that on 4; {wide / few:.2f}x with 24 channels for 2")
+    print(
+        f"Its peak memory, {many:.0f} MB: {many / few:.2f}x that on 4 nights; "
+        f"{wide / few:.2f}x with 24 channels for 2"
+    )
 
     raw, waits = night(0.3, 1), []
     stream = adapter.stream(info=raw.info)

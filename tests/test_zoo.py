@@ -30,6 +30,10 @@ def test_zoo(name, required, signal):
     model = cls(**util._get_signal_params(signal, required), **shallow).eval()
     X = torch.randn(2, sizes["n_chans"], sizes["n_times"])
     with torch.no_grad():
+        # Some networks start with tied classes, where entropy has no slope to go down.
+        if (spread := model(X).std(1).mean()) < 0.01:
+            for parameter in model.final_layer.parameters():
+                parameter /= spread
         scores = torch.cat([model(window[None]) for window in X])
     expected = scores.reshape(*scores.shape[:2], -1).mean(2).softmax(1)
     frozen = TestTimeAdapter(model, "frozen").predict_proba(X)
