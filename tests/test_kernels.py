@@ -117,6 +117,15 @@ def test_a_changed_kernel_is_used(in_place):
     assert_close(network(x), model(x), atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("is_plain", [False, True])
+def test_the_shortcuts_can_be_switched_off(is_plain, monkeypatch):
+    monkeypatch.setenv("BRAINDECODE_TTA_PLAIN", str(int(is_plain)))
+    network = Network(seasoned(depthwise_2d), (4, 800))
+    network.shorten_stem(8)
+    replaced = {type(layer) for layer in network.module if "forward" in vars(layer)}
+    assert (replaced == {nn.BatchNorm2d}) == is_plain
+
+
 def test_a_hook_between_the_layers_prevents_folding():
     model, x = seasoned(depthwise_2d), torch.randn(4, 4, 800)
     model[2].register_forward_hook(lambda *given: given[2].relu())

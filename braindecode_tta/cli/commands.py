@@ -1,10 +1,13 @@
 """From parsed arguments to a job, and from its events to messages."""
 
+import os
 import signal
 import sys
 import threading
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
@@ -21,11 +24,12 @@ def predict(options: Namespace) -> int:
     setup = _setup(options, "offline" if options.offline else None)
     folder, paths = Folder(options.out, setup, options.codes), find_recordings(options.files)
     n_failed = 0
-    for row in tqdm(folder.run(paths, options.jobs), total=len(paths), unit="night"):
-        n_failed += bool(row["error"])
-        for message in filter(None, (row["error"], row["notes"])):
-            prefix = "" if message.startswith(row["file"]) else f"{row['file']}: "
-            tqdm.write(prefix + message, sys.stderr)
+    with _quiet_workers():
+        for row in tqdm(folder.run(paths, options.jobs), total=len(paths), unit="night"):
+            n_failed += bool(row["error"])
+            for message in filter(None, (row["error"], row["notes"])):
+                prefix = "" if message.startswith(row["file"]) else f"{row['file']}: "
+                tqdm.write(prefix + message, sys.stderr)
     if not options.no_report:
         folder.write_report()
     print(f"{len(paths) - n_failed} of {len(paths)} recordings are staged, in {options.out}.")
@@ -50,6 +54,18 @@ def live(options: Namespace) -> int:
         for number, handler in handlers.items():
             signal.signal(number, handler)
     return 0
+
+
+@contextmanager
+def _quiet_workers() -> Iterator[None]:
+    """Keep new processes from repeating what other libraries warn of when they are imported."""
+    is_ours = "PYTHONWARNINGS" not in os.environ
+    os.environ.setdefault("PYTHONWARNINGS", "ignore::FutureWarning")
+    try:
+        yield
+    finally:
+        if is_ours:
+            del os.environ["PYTHONWARNINGS"]
 
 
 def _say(message: str) -> None:
