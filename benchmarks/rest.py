@@ -78,7 +78,7 @@ def main():
     scores = pd.DataFrame({name: score for name, (_, score) in outcomes.items()})
     print(f"{(perf_counter() - start) / 60:.0f} minutes with two workers; {hardware()}")
     name = "rest_curve" if options.curve else "rest"
-    show(f"{name}_cost", costs, 2)
+    show(f"{name}_cost", costs.T.convert_dtypes().rename_axis("network"), 2)
     show(name, scores)
 
 

@@ -2,13 +2,10 @@
 
 import os
 import sys
-import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 sys.path += [str(folder) for folder in Path(__file__).parents[:2]]
-
-import _pictures
 
 import braindecode_tta
 from tests import formats
@@ -46,26 +43,27 @@ intersphinx_mapping = {
 if os.environ.get("DOCS_OFFLINE"):
     intersphinx_mapping = {}
 
-# MOABB's use of its own dependencies is no part of an example's story.
-warnings.filterwarnings("ignore", module="moabb")
-
 # An example that would download gets small simulated files, laid where the download would be.
-downloads = TemporaryDirectory()
+downloads, real = TemporaryDirectory(), []
 if os.environ.get("DOCS_OFFLINE"):
     formats.write_sleep_edf(downloads.name, range(4), [1], 240)
     os.environ["PHYSIONET_SLEEP_PATH"] = downloads.name
 else:
-    _pictures.REAL.add("plot_sleep_edf")
+    real.append("plot_sleep_edf")
 if "DROWSINESS_MAT" in os.environ:
-    _pictures.REAL.add("plot_drowsiness")
+    real.append("plot_drowsiness")
 else:
     os.environ["DROWSINESS_MAT"] = str(Path(downloads.name, "dataset.mat"))
     formats.write_drowsiness(os.environ["DROWSINESS_MAT"], n_windows=40)
+# In the environment, since the examples may run in other processes.
+os.environ["GALLERY_REAL"] = " ".join(real)
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "auto_examples",
-    "image_scrapers": ("_pictures.marked",),
+    "image_scrapers": ("_gallery.marked",),
+    "reset_modules": ("matplotlib", "_gallery.quiet_moabb"),
+    "parallel": True,  # as many examples at once as sphinx-build's -j says
     "subsection_order": [f"../examples/{n}" for n in ("sleep", "bci", "sklearn", "deployment")],
     "download_all_examples": False,
     "capture_repr": (),

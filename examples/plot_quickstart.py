@@ -8,7 +8,7 @@ Train a braindecode network on simulated nights, meet a new device, and adapt wi
 import warnings
 
 # Importing braindecode can warn of changes to come in the libraries that it uses.
-warnings.filterwarnings("ignore", category=FutureWarning, module="braindecode|wfdb")
+warnings.filterwarnings("ignore", category=FutureWarning)
 
 import matplotlib.pyplot as plt
 import torch

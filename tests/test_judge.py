@@ -5,6 +5,7 @@ from math import log
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from torch import nn
 
@@ -55,6 +56,17 @@ def test_a_night_that_needs_nothing_and_each_of_its_stages_are_left_alone(norm, 
     for part in (X, *(X[y == stage] for stage in range(5))):
         got = TestTimeAdapter(model, mode=mode).predict(part)
         assert (got == helpers.softmax(model, part).argmax(1)).mean() > 0.95
+
+
+@pytest.mark.parametrize(("cap", "choice"), [(1, "none"), ([2, 0.5] * 4, "first layers realigned")])
+def test_a_faint_class_is_no_new_cap(cap, choice):
+    first = nn.Conv1d(8, 8, 1, groups=8, bias=False), nn.BatchNorm1d(8, momentum=None)
+    model = nn.Sequential(*first, nn.ReLU(), nn.AdaptiveAvgPool1d(1), nn.Flatten(), nn.Linear(8, 2))
+    nn.init.ones_(model[0].weight)
+    faint, loud = 5 * torch.randn(40, 8, 400), 9 * torch.randn(40, 8, 400)
+    model(torch.cat([faint, loud]))
+    trace = TestTimeAdapter(model.eval()).trace(faint * torch.tensor(cap).view(-1, 1))
+    assert set(trace.choice) == {choice}
 
 
 def test_a_correction_is_withdrawn_when_the_device_changes_back():

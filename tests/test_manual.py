@@ -1,8 +1,11 @@
 """The code in the README, the manual, the gallery and the papers' protocols runs."""
 
+import os
 import re
 import runpy
 import shlex
+import subprocess
+import sys
 import textwrap
 from pathlib import Path
 from types import SimpleNamespace
@@ -136,6 +139,16 @@ def test_ci_runs_the_readmes_test_command():
     if not (ROOT / ".ci").exists():
         pytest.skip("a source distribution has no CI script")
     assert commands[1] in (ROOT / ".ci" / "run").read_text()
+
+
+def test_the_quickstart_prints_its_results_and_nothing_else():
+    environment = os.environ | {"MPLBACKEND": "svg", "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, ROOT / "examples" / "plot_quickstart.py"]
+    run = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
+    assert run.stderr == ""
+    same, new = (map(float, re.findall(r"\d\.\d\d", line)) for line in run.stdout.splitlines())
+    (frozen, adapted), (broken, repaired) = same, new
+    assert broken + 0.3 < min(frozen, adapted, repaired)
 
 
 def run_example(name, downloads, monkeypatch):

@@ -20,7 +20,14 @@ from braindecode_tta.methods import Prototype
 
 drivers = load_drowsiness(os.environ.get("DROWSINESS_MAT"))
 model = EEGClassifier(
-    EEGNet, optimizer=torch.optim.Adam, lr=0.001, batch_size=16, train_split=None, verbose=0
+    EEGNet,
+    # Adapting starts from the BatchNorm statistics, so they must settle during training.
+    module__batch_norm_momentum=0.1,
+    optimizer=torch.optim.Adam,
+    lr=0.001,
+    batch_size=16,
+    train_split=None,
+    verbose=0,
 )
 
 # %%

@@ -62,9 +62,12 @@ def montage_layers(network: Network) -> list[BatchNorm]:
 
 
 def realigned(network: Network, x: Tensor) -> AllMoments:
-    """Undo what no class explains at the :func:`montage_layers`, and leave the others."""
+    """Undo a drift that no class explains at the :func:`montage_layers`, and leave the others.
+
+    A class may make everything louder or fainter, so what all features share counts for less.
+    """
     layers, moments = montage_layers(network), {}
-    allowance = _ONE_CLASS**2 / network.window_shape[-2]
+    n_chans = network.window_shape[-2]
 
     def normalise(layer: BatchNorm, z: Tensor) -> Tensor:
         if layer in layers and layer.source is not None:
@@ -73,7 +76,9 @@ def realigned(network: Network, x: Tensor) -> AllMoments:
             scale = np.sqrt(source_variance + layer.module.eps)
             shift = (mean - source_mean) / scale
             log_scale = np.log(np.sqrt(variance + layer.module.eps) / scale)
-            share = beyond(np.mean(shift**2 + log_scale**2) / allowance)
+            common = log_scale.mean()
+            apart = np.mean(shift**2 + (log_scale - common) ** 2)
+            share = beyond((common**2 + apart * n_chans) / _ONE_CLASS**2)
             variance = (scale * np.exp(share * log_scale)) ** 2 - layer.module.eps
             if share:
                 mean = source_mean + share * shift * scale
