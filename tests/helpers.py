@@ -71,6 +71,7 @@ class InContext(nn.Module):
         return {"first": scores.mT, "last": scores, "batch": scores[0]}[self.form]
 
 
+@torch.enable_grad()  # the first test to want a network may ask under no_grad
 def train(network, X, y, n_steps=250):
     optimizer = torch.optim.Adam(network.parameters(), 0.01)
     X, y = torch.as_tensor(X), torch.as_tensor(y)

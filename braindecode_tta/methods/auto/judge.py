@@ -152,11 +152,11 @@ class Judge:
 
     def _can_afford(self, proposal: np.ndarray, rival: np.ndarray, to_beat: float) -> bool:
         """Keep to the effort allowed, unless a proposal is ahead on what it has seen."""
-        record = self._trials.record
-        if record.n_passes < record.allowed:
+        n_passes = self._trials.passes_after_more()
+        if n_passes < self._trials.record.allowed:
             return True
         is_ahead = self._hope(proposal, rival, 0) > to_beat + _PROMISE * self._margin
-        return is_ahead and record.n_passes < self._utmost
+        return is_ahead and n_passes < self._utmost
 
     def _hope(self, proposal: np.ndarray, rival: np.ndarray, most: float = _HOPE) -> float:
         """Give the best promise that a proposal could have, going by the windows it has seen."""

@@ -100,6 +100,10 @@ class Trials:
         n_parts = max(1, round(len(unseen) / self._network.whole(_PART)))
         self._run(setting, unseen[np.arange(len(unseen)) // 4 % n_parts == 0])
 
+    def passes_after_more(self) -> int:
+        """Give the passes spent, with the rest of the sequence that one more window would take."""
+        return self.record.n_passes + self._network.span - 1
+
     def moments(self, setting: np.ndarray) -> layers.AllMoments | None:
         """Give the layers' statistics, if a setting renews them."""
         if setting[0, Knob.LAYERS] and setting.tobytes() not in self._moments:
