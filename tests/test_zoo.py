@@ -26,7 +26,9 @@ ZOO = [
 def test_zoo(name, required, signal):
     sizes = util._get_signal_params(signal)
     cls = {**util.models_dict, **util.interpolated_models_dict}[name]
-    shallow = {key: 1 for key in DEPTHS if key in inspect.signature(cls.__init__).parameters}
+    # An interpolating model hands its arguments on to the class that it wraps.
+    accepted = {key for base in cls.__mro__ for key in inspect.signature(base.__init__).parameters}
+    shallow = {key: 1 for key in DEPTHS if key in accepted}
     model = cls(**util._get_signal_params(signal, required), **shallow).eval()
     X = torch.randn(2, sizes["n_chans"], sizes["n_times"])
     with torch.no_grad():

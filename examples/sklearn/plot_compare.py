@@ -17,7 +17,7 @@ from braindecode_tta.training import SleepClassifier
 X, y, nights = make_sleep_recordings(5, 300, epoch_length=5, random_state=0)
 torch.manual_seed(0)
 model = SleepClassifier(max_epochs=5, lr=0.01, verbose=0).fit(X, y)
-X, y, nights = make_sleep_recordings(4, 400, epoch_length=5, random_state=1)
+X, y, nights = make_sleep_recordings(3, 400, epoch_length=5, random_state=1)
 
 gains = {"x0.25": 0.25, "x0.5": 0.5, "x1": 1, "x2": 2}
 shifts = {name: Gain(gain) for name, gain in gains.items()}

@@ -17,16 +17,16 @@ from braindecode_tta.datasets import make_sleep_recordings
 
 # %%
 # The network declares its channel and its rate. ``fit`` trains it on sequences of ten epochs.
-X, y, nights = make_sleep_recordings(6, 400, epoch_length=5, random_state=0)
+X, y, nights = make_sleep_recordings(4, 400, epoch_length=5, random_state=0)
 torch.manual_seed(0)
 channels = mne.create_info(["C3-M2"], 100, "eeg")["chs"]
-network = USleep(chs_info=channels, sfreq=100, n_times=500, n_outputs=5, depth=4, n_time_filters=8)
+network = USleep(chs_info=channels, sfreq=100, n_times=500, n_outputs=5, depth=3, n_time_filters=8)
 classifier = EEGClassifier(
     network,
     optimizer=torch.optim.Adam,
     lr=0.01,
     batch_size=16,
-    max_epochs=15,
+    max_epochs=6,
     classes=range(5),
     train_split=None,
     verbose=0,
