@@ -8,9 +8,10 @@ import matplotlib.pyplot as plt
 from sphinx_gallery.scrapers import matplotlib_scraper
 
 
-def quiet_moabb(gallery_conf, name):
-    """Leave out MOABB's use of its own dependencies, which is no part of an example's story."""
+def quiet_libraries(gallery_conf, name):
+    """Leave out what libraries say of each other, which is no part of an example's story."""
     warnings.filterwarnings("ignore", module="moabb")
+    warnings.filterwarnings("ignore", category=FutureWarning, module="mne")
 
 
 def marked(block, block_vars, gallery_conf):

@@ -62,7 +62,7 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "auto_examples",
     "image_scrapers": ("_gallery.marked",),
-    "reset_modules": ("matplotlib", "_gallery.quiet_moabb"),
+    "reset_modules": ("matplotlib", "_gallery.quiet_libraries"),
     "parallel": True,  # as many examples at once as sphinx-build's -j says
     "subsection_order": [f"../examples/{n}" for n in ("sleep", "bci", "sklearn", "deployment")],
     "download_all_examples": False,
