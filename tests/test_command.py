@@ -102,6 +102,14 @@ def test_bad_files_are_named_and_the_others_go_on(adapter, tmp_path, capsys):
     assert "gated_tent" in capsys.readouterr().err
 
 
+def test_advice_on_a_missing_unit_can_be_followed(adapter, tmp_path):
+    path = write_night(tmp_path / "night.edf", n_windows=20)
+    path.write_bytes(path.read_bytes().replace(b"uV      ", b" " * 8))
+    assert predict(path) == 1
+    assert "--unit" in table("summary").error[0]
+    assert predict(path, "--unit", "uV") == 0
+
+
 def test_a_stopped_run_goes_on_and_other_settings_start_again(adapter, tmp_path, monkeypatch):
     for name in "abc":
         write_night(tmp_path / "in" / f"{name}.edf", n_windows=20)

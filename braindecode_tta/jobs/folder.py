@@ -13,7 +13,7 @@ from ..engine.assessment import COLUMNS
 from ..evaluation._cache import digest_of
 from ..report import Night, report_of
 from . import tables
-from .night import RECORDINGS, SCORES, hypnograms_beside, is_hypnogram, stage
+from .night import RECORDINGS, SCORES, hypnograms_beside, is_hypnogram, stage, with_options
 from .setup import Setup
 
 _SUMMARY = ("recording", "file", "verdict", *COLUMNS[:-1], "hypnogram", *SCORES, "notes", "error")
@@ -124,7 +124,8 @@ class Folder:
         except Exception as error:  # reported, so that the other nights go on
             stages.unlink(missing_ok=True)
             is_ours = isinstance(error, ValueError | OSError)
-            return row | {"error": str(error) if is_ours else f"{type(error).__name__}: {error}"}
+            cause = with_options(str(error)) if is_ours else f"{type(error).__name__}: {error}"
+            return row | {"error": cause}
         lines = tables.stages_lines(
             night.onsets, night.duration, night.adapted, night.bad, night.names
         )

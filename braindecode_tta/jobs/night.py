@@ -31,6 +31,7 @@ def stage(path: Path, name: str, setup: Setup, hypnograms: list[Path], codes: di
     sfreq, n_times = setup.signal.sfreq or 0.0, setup.signal.n_times or 0
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", "Using padding='same'")  # torch's, of its own speed
         channels, notes = setup.channels_in(channel_names(path))
         signal = read_signal(path, channels, sfreq, setup.unit)
         starts = whole_epochs(signal, n_times)
@@ -51,6 +52,12 @@ def stage(path: Path, name: str, setup: Setup, hypnograms: list[Path], codes: di
     notes += [str(item.message) for item in caught if item.category is UserWarning]
     night.summary["notes"] = " ".join(dict.fromkeys(notes))
     return night
+
+
+def with_options(advice: str) -> str:
+    """Add the command's name for each argument that advice written for Python names."""
+    names = dict.fromkeys(re.findall(r"\b(unit|channels|codes)=", advice))
+    return advice + "".join(f" On the command line, {name}= is --{name}." for name in names)
 
 
 def is_hypnogram(path: Path) -> bool:
@@ -115,7 +122,7 @@ def _score(
             scoring = read_scoring(path, codes, None, 30.0, signal.recording)
             readings[path.name] = scored_epochs(scoring, str(path), signal, sfreq, night.duration)
         except ValueError as error:
-            failures.append(f"Not scored: {error} On the command line, codes= is --codes.")
+            failures.append(f"Not scored: {with_options(str(error))}")
     if len(readings) != 1:
         return [f"Not scored: {list(readings)} are all hypnograms."] if readings else failures
     ((name, (starts, labels)),) = readings.items()
