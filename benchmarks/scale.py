@@ -1,10 +1,8 @@
 """How time and memory grow with windows, recordings, file size and workers."""
 
-import argparse
 import shutil
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -16,7 +14,7 @@ import numpy as np
 import psutil
 import torch
 from _networks import sleep_cnn
-from _shared import hardware
+from _shared import run_parts
 from braindecode.datasets import BaseConcatDataset, RawDataset
 from braindecode.modules import TimeDistributed
 from braindecode.preprocessing import create_fixed_length_windows
@@ -136,7 +134,7 @@ def long_streams(n_windows):
         )
 
 
-def hypnograms(folder):
+def time_hypnograms(folder):
     """Read a stage for each sample of a night, and refuse a file that is over the limit."""
     runs, info = {}, mne.create_info(["C3"], 100, "eeg")
     for hours in (1, 10):
@@ -146,8 +144,11 @@ def hypnograms(folder):
     (folder / "large.txt").write_text("W\n" * 30_000_000)
 
     def refuse():
-        with suppress(ValueError):
+        try:
             read_hypnogram(folder / "large.txt")
+        except ValueError:
+            return
+        raise AssertionError("A file over the limit was read.")
 
     times = interleaved(runs | {"refusal": refuse}, 2).min()
     print(f"A stage a sample: 10 h take {times[10] / times[1]:.1f}x 1 h, or {times[10]:.1f} s")
@@ -165,30 +166,31 @@ def in_new_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", default=["time", "files", "streams", "hypnograms", "command"]
-    )
-    parts = parser.parse_args().parts
-    quieten()
-    print(hardware(), flush=True)
-    if "time" in parts:
-        growth()
-        workers()
-    if "files" in parts:
-        with TemporaryDirectory() as folder:
-            write_files(Path(folder))
-            for open_input in (memory_map, lazy_dataset):
-                in_new_process(peak_memory, open_input, Path(folder))
-    if "streams" in parts:
-        in_new_process(long_streams, 100_000)
-    if "hypnograms" in parts:
-        with TemporaryDirectory() as folder:
-            hypnograms(Path(folder))
-    if "command" in parts:
-        _command.measure()
+def time():
+    growth()
+    workers()
+
+
+def files():
+    with TemporaryDirectory() as folder:
+        write_files(Path(folder))
+        for open_input in (memory_map, lazy_dataset):
+            in_new_process(peak_memory, open_input, Path(folder))
+
+
+def streams():
+    in_new_process(long_streams, 100_000)
+
+
+def hypnograms():
+    with TemporaryDirectory() as folder:
+        time_hypnograms(Path(folder))
+
+
+def command():
+    _command.measure()
 
 
 if __name__ == "__main__":
-    main()
+    quieten()
+    run_parts(__doc__, [time, files, streams, hypnograms, command])
