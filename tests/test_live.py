@@ -4,16 +4,20 @@ import json
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 from datetime import datetime
+from itertools import repeat
 from pathlib import Path
+from unittest.mock import Mock
 
 import mne
 import numpy as np
 import pandas as pd
 import pytest
 from filelock import FileLock
+from mne_lsl.lsl import StreamInfo
 from numpy.testing import assert_allclose
 
 from braindecode_tta import Signal, TestTimeAdapter
@@ -81,6 +85,39 @@ def test_through_a_loss_an_absence_a_restart_a_delay_a_hang_and_a_jump(network, 
     assert got.onset.tolist() == list(range(0, 40, 2))
     assert got.index[got.stage == "unscored"].tolist() == [5, 6, 7]
     assert_allclose(got.filter(like="proba_"), np.concatenate(expected), atol=1e-3)
+
+
+def test_a_stream_that_goes_away_is_named_and_waited_for(network, X, tmp_path, monkeypatch, capsys):
+    """A real outlet that closes only at times says so: this inlet always does."""
+    described = StreamInfo("bed", "eeg", 1, 100, "float32", "bed")
+    described.set_channel_names(["C3-M2"])
+    described.set_channel_types("eeg")
+    described.set_channel_units("microvolts")
+    samples, stamps = X.reshape(-1, 1), np.arange(X.size) / 100
+
+    def chunks():
+        yield samples[:1050], stamps[:1050]
+        yield RuntimeError("The stream has been lost.")
+        yield samples[1050:2000], stamps[1050:2000]
+        signal.raise_signal(signal.SIGINT)
+        yield from repeat((samples[:0], stamps[:0]))
+
+    inlet = Mock(**{"get_sinfo.return_value": described, "time_correction.return_value": 0.0})
+    inlet.pull_chunk.side_effect = chunks()
+    monkeypatch.setattr("mne_lsl.lsl.resolve_streams", Mock(return_value=[described]))
+    monkeypatch.setattr("mne_lsl.lsl.StreamInlet", Mock(return_value=inlet))
+    monkeypatch.chdir(tmp_path)
+    adapter = TestTimeAdapter(network, "frozen").fit(helpers.as_epochs(X, ["C3-M2"]))
+    adapter.save("adapter")
+    command = "live adapter --stream bed --out bed.tsv --architecture tests.helpers:cnn"
+    assert not main(command.split())
+    assert re.findall("Reading|went away", capsys.readouterr().err) == [
+        "Reading",
+        "went away",
+        "Reading",
+    ]
+    got = pd.read_csv("bed.tsv", sep="\t").filter(like="proba_")
+    assert_allclose(got, adapter.predict_proba(X[:10]), atol=1e-3)
 
 
 def test_jitter_is_no_loss():
