@@ -35,6 +35,7 @@ CASES = {
     "gain x2.5, no norm": ("chambon", "online", lambda X: 2.5 * X),
     "volts from mid-night": ("cnn", "online", lambda X: np.r_[X[:400], 25e-6 * X[400:]]),
     "low-pass": ("cnn", "offline", LowPass(8, 100)),
+    "low-pass, with profile": ("cnn", "online", LowPass(8, 100)),
     "noise": ("cnn", "online", NOISE),
     "flipped": ("cnn", "offline", lambda X: -X),
     "offset": ("cnn", "online", lambda X: X + 3),
@@ -78,6 +79,10 @@ PARTS = {
     "rule: new device": (patch.object(evidence, "_BREAK", np.inf), ["volts from mid-night"]),
     "rule: offset": (patch.object(evidence.Evidence, "offsets", lambda _: np.zeros(1)), ["offset"]),
     "rule: hum": (patch.object(repairs, "_notch", np.zeros_like), ["hum"]),
+    "rule: muffled bands": (
+        patch.object(repairs, "_lift", np.zeros_like),
+        ["low-pass, with profile", "other lab", "other lab offline"],
+    ),
     "rule: loose electrode": (patch.object(states, "_LOOSE", np.inf), ["loose electrode"]),
     "rule: interleaved classes": (patch.object(states, "_SCATTER", np.inf), ["shuffled noise"]),
     "rule: another cap": (patch.object(layers, "_FEW_CHANNELS", np.inf), ["workload"]),
@@ -90,13 +95,22 @@ def recordings(is_sleep):
     return [data[data.recordings == name] for name in np.unique(data.recordings)]
 
 
+@cache
+def profile_of(name, fold):
+    train = load("sleep").training(fold)
+    adapter = TestTimeAdapter(source_network(name, fold))
+    return adapter.fit(train.X, train.y, train.recordings).profile_
+
+
 def score(case, method="auto"):
     (name, mode, shift), scores = CASES[case], []
     for night in recordings(name != "eegnet"):
         if name == "ucd":
             network, profile = ucd_network("cnn")
         else:
-            network, profile = source_network(name, night.subjects[0] % N_FOLDS), None
+            fold = night.subjects[0] % N_FOLDS
+            network = source_network(name, fold)
+            profile = profile_of(name, fold) if "profile" in case else None
         if "shuffled" in case:
             night = night[np.random.default_rng(0).permutation(len(night.y))]
         average = "macro"

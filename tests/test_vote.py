@@ -9,13 +9,13 @@ import pytest
 import torch
 from _networks import sleep_cnn
 from safetensors.numpy import load_file
-from scipy.signal import lfilter
+from scipy.signal import butter, lfilter, sosfilt
 from sklearn.metrics import f1_score
 from torch import nn
 
 from braindecode_tta import TestTimeAdapter
 from braindecode_tta._spectra import power_spectra
-from braindecode_tta.methods.auto import vote
+from braindecode_tta.methods.auto import repairs, vote
 from braindecode_tta.states import States, describe, verdict
 from tests import helpers
 
@@ -101,6 +101,37 @@ def test_a_profile_is_matched_as_far_as_that_helps(overshoot, share, night):
     adapter = TestTimeAdapter(helpers.trained(norm="none"), profile=profile)
     choice = adapter.trace(sharpened(night[0], 2)).choice.iloc[-1]
     assert int(re.search(r"profile by (\d+)", choice)[1]) == pytest.approx(share, abs=15)
+
+
+def muffled(X):
+    return lfilter([0.1], [1, -0.9], X).astype("f4")
+
+
+@pytest.mark.parametrize("mode", ["online", "offline"])
+def test_muffled_bands_are_raised(mode, night, monkeypatch):
+    X, y, model = muffled(night[0]), night[1], helpers.trained(norm="none")
+    adapter = TestTimeAdapter(model, mode=mode, profile=helpers.profile("none"))
+    trace = adapter.trace(X)
+    assert "muffled bands raised" in trace.choice.iloc[-1]
+    monkeypatch.setattr(repairs, "_lift", np.zeros_like)
+    assert (trace.prediction == y).mean() > adapter.score(X, y) + 0.01
+
+
+@pytest.mark.parametrize("mode", ["online", "offline"])
+def test_no_band_is_raised_in_a_clean_night_a_loud_one_or_one_stage(mode, night):
+    (X, y), model = night, helpers.trained(norm="none")
+    adapter = TestTimeAdapter(model, mode=mode, profile=helpers.profile("none"))
+    for signal in (X, sharpened(X, 2), muffled(X)[y == 3]):
+        assert not adapter.trace(signal).choice.str.contains("muffled").any()
+
+
+def test_a_band_that_was_cut_out_is_raised_only_so_far(night):
+    X = sosfilt(butter(12, 20, fs=100, output="sos"), night[0]).astype("f4")
+    stream = TestTimeAdapter(helpers.trained(norm="none"), profile=helpers.profile("none")).stream()
+    stream.push(X)
+    correction, _ = stream.network().children()
+    tone = torch.sin(2 * torch.pi * 40 * torch.arange(helpers.N_TIMES) / 100)[None, None]
+    assert 4 < correction(tone).std() / tone.std() < 12  # it would take thousands to match
 
 
 @pytest.mark.parametrize("mode", ["online", "offline"])

@@ -16,7 +16,7 @@ from ..parts.statistics import Statistics
 from .correction import Correction
 from .evidence import Evidence
 from .layers import AllMoments, Layers, distance
-from .repairs import correction_of, in_words, without_guesses
+from .repairs import correction_of, filter_of, in_words, without_guesses
 from .source import Source
 from .vote import CHANCE, GAIN, candidates
 
@@ -89,7 +89,7 @@ class Corrector(Statistics):
 
     def _level_gap(self, evidence: Evidence, repairs: dict[str, np.ndarray]) -> float | None:
         """Give the log gain that would take the repaired signal to the source's level, if known."""
-        gaps = self.source.level_gap(evidence.spectrum() + repairs["notch"], evidence.latest())
+        gaps = self.source.level_gap(evidence.spectrum() + filter_of(repairs), evidence.latest())
         return float((gaps - repairs["log_gain"]).mean()) if gaps.any() else None
 
     @torch.no_grad()
@@ -123,7 +123,7 @@ class Corrector(Statistics):
             words.append("layer statistics renewed" if is_whole else "first layers realigned")
         logs = np.log(np.abs(correction.gain))[:, None] + correction.log_response
         size = float(np.sqrt(np.mean(logs**2))) + moved
-        left = repairs["gap"] + repairs["notch"] + repairs["log_gain"][:, None] - logs
+        left = repairs["gap"] + filter_of(repairs) + repairs["log_gain"][:, None] - logs
         self.columns = self.columns | {
             "updated": bool(words),
             "choice": ", ".join(words) or "none",

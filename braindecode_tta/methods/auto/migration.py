@@ -22,6 +22,9 @@ def migrate(path: str, saved: dict[str, Any], network: Network, columns: dict) -
         )
     elif "setting" in old:
         applied, moments, count = old["applied"], old["moments"], old["count"]
+    elif (repairs := old.get("repairs")) and "lift" not in repairs:  # early files of format 3
+        repairs = repairs | {"lift": 0 * repairs["gap"]}
+        return {**saved, path: old | {"repairs": repairs, "raises_bands": False}}
     else:
         return saved
     source = tuple(layer.source for layer in network.batch_norms)

@@ -51,6 +51,8 @@ class OnlineCorrector(Corrector):
         self.n_sequences = self.last_vote = self.next_vote = 0
         # A correction that an earlier release saved stands until there is this much evidence.
         self.held_until = 0
+        # A stream that began without the rule for muffled bands goes on as it would have.
+        self.raises_bands = True
         self.has_no_runs = self.is_interleaved = False
 
     def restored(self) -> None:
@@ -182,8 +184,9 @@ class OnlineCorrector(Corrector):
             evidence.add(*measures)
         if count < HORIZON:
             self.source.measure(x)
-        self.repairs, self._trials = find_repairs(evidence, self.source, by_class=True), None
-        signal = variety(evidence.latest())
+        signal, self._trials = variety(evidence.latest()), None
+        coverage = signal.coverage if self.raises_bands else 0.0
+        self.repairs = find_repairs(evidence, self.source, coverage, by_class=True)
         self.has_no_runs, self.is_interleaved = signal.has_no_runs, signal.is_interleaved
         self.evidence.fade(count - self.last_vote)
         wait = min(max(count, 1), int(np.clip(count // 8, *_WAIT)))

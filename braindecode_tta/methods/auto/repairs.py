@@ -1,6 +1,7 @@
 """From what is known of a recording, and a setting, to a correction.
 
-A wrong unit, an offset and hum are plain faults, and each has a rule. The vote comes on top.
+A wrong unit, an offset, hum and muffled bands are plain faults, and each has a rule. The vote comes
+on top.
 """
 
 from math import log
@@ -17,13 +18,17 @@ from .vote import FLIP, GAIN, MATCH, TILT
 _FAR = log(2.5)
 # A bin that stands this far above those around it, in log amplitude, holds a hum.
 _HUM = 0.7
+# No night lies this far below the source's faintest class, in log amplitude over all bands.
+_MUFFLED = log(1.5)
 # Where a tilt begins, as a share of the highest frequency: 7.5 Hz at a rate of 100 Hz.
 _CORNER = 0.15
 # No band is raised more than this in log amplitude to meet a profile: a notch cannot be undone.
 _LARGEST_BOOST = 2.0
 
 
-def find_repairs(evidence: Evidence, source: Source, by_class: bool) -> dict[str, np.ndarray]:
+def find_repairs(
+    evidence: Evidence, source: Source, coverage: float, by_class: bool
+) -> dict[str, np.ndarray]:
     """Apply the rules to the recording so far, and measure the gap to the profile that is left."""
     spectrum = evidence.spectrum()
     expected = source.spectrum(evidence.classes if by_class else None)
@@ -35,13 +40,16 @@ def find_repairs(evidence: Evidence, source: Source, by_class: bool) -> dict[str
         0 if source.offsets is None else source.offsets / np.exp(log_gain)
     )
     offset *= np.abs(offset) > np.exp(level(spectrum + notch))
-    gap = np.zeros_like(spectrum)
+    lift = gap = np.zeros_like(spectrum)
     if expected is not None:
         repaired = spectrum + notch + log_gain[:, None]
+        # One stage alone can be as faint as that, so this waits for coverage as the vote does.
+        lift = _lift(source.shortfall(repaired)) * coverage**2
+        repaired = repaired + lift
         common = np.nan_to_num(level(expected) - level(repaired))[:, None]
-        gap = np.nan_to_num(expected - repaired - common).clip(max=_LARGEST_BOOST)
+        gap = np.nan_to_num(expected - repaired - common).clip(max=_LARGEST_BOOST - lift)
         gap += common * (not source.rescales)
-    return {"log_gain": log_gain, "offset": offset, "notch": notch, "gap": gap}
+    return {"log_gain": log_gain, "offset": offset, "notch": notch, "lift": lift, "gap": gap}
 
 
 def without_guesses(repairs: dict[str, np.ndarray], source: Source) -> dict[str, np.ndarray]:
@@ -51,11 +59,16 @@ def without_guesses(repairs: dict[str, np.ndarray], source: Source) -> dict[str,
     return repairs | {"offset": offset * is_known[0], "notch": notch * is_known[1]}
 
 
+def filter_of(repairs: dict[str, np.ndarray]) -> np.ndarray:
+    """Give the log response of the repairs that act on the spectrum."""
+    return repairs["notch"] + repairs["lift"]
+
+
 def correction_of(repairs: dict[str, np.ndarray], setting: np.ndarray) -> Correction:
     """Work out what the repairs and a setting do together."""
     n_bins = repairs["gap"].shape[1]
     shelf = np.log(np.hypot(1, np.linspace(0, 1, n_bins) / _CORNER))
-    log_response = repairs["notch"] + setting[TILT] * shelf + setting[MATCH] * repairs["gap"]
+    log_response = filter_of(repairs) + setting[TILT] * shelf + setting[MATCH] * repairs["gap"]
     gain = np.exp(repairs["log_gain"] + setting[GAIN]) * (1 - 2 * setting[FLIP])
     return Correction(repairs["offset"], gain, log_response * (n_bins > 4))
 
@@ -70,6 +83,7 @@ def in_words(repairs: dict[str, np.ndarray], setting: np.ndarray) -> list[str]:
         "polarity flipped": setting[FLIP],
         "offset removed": repairs["offset"].any(),
         "hum removed": repairs["notch"].any(),
+        "muffled bands raised": repairs["lift"].any(),
         f"spectrum matched to the profile by {setting[MATCH]:.0%}": setting[MATCH],
     }
     return [phrase for phrase, holds in words.items() if holds]
@@ -79,6 +93,15 @@ def _unit(gaps: np.ndarray) -> np.ndarray:
     """Undo a gap in amplitude that nothing else explains; from a hundredfold, by a power of ten."""
     decades = np.rint(gaps / log(10))
     return np.where(np.abs(decades) > 1, decades * log(10), gaps * beyond((gaps / _FAR) ** 2))
+
+
+def _lift(shortfall: np.ndarray) -> np.ndarray:
+    """Raise the bands that are fainter than in any class of the source, if they are so by far.
+
+    There is no such rule for loud bands: muscle and noise add power, and only a filter takes it.
+    """
+    shortfall = np.nan_to_num(shortfall).clip(0, _LARGEST_BOOST)
+    return shortfall * beyond(np.sqrt(np.mean(shortfall**2, 1, keepdims=True)) / _MUFFLED)
 
 
 def _notch(spectrum: np.ndarray) -> np.ndarray:

@@ -69,6 +69,14 @@ class Source(Stateful):
         """Give the profile's log spectrum for a mix of classes; by default the source's own mix."""
         return None if self._profile is None else self._profile.mean_log_spectrum(classes)
 
+    def shortfall(self, spectrum: np.ndarray) -> np.ndarray:
+        """Give how far each band of a log spectrum lies below the profile's faintest class."""
+        assert self._profile is not None
+        classes = self._profile.log_spectra
+        if self.rescales:  # only the shape counts
+            classes = classes + (level(spectrum) - level(classes))[..., None]
+        return classes.min(0) - spectrum
+
     def level_gap(self, spectrum: np.ndarray, features: np.ndarray) -> np.ndarray:
         """Give the log gain that would bring each channel to the source's amplitude, or 0."""
         if (source := self.spectrum(None)) is not None:
