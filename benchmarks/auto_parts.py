@@ -81,7 +81,7 @@ PARTS = {
     "rule: hum": (patch.object(repairs, "_notch", np.zeros_like), ["hum"]),
     "rule: muffled bands": (
         patch.object(repairs, "_lift", np.zeros_like),
-        ["low-pass, with profile", "other lab", "other lab offline"],
+        ["low-pass, with profile", "other lab"],
     ),
     "rule: loose electrode": (patch.object(states, "_LOOSE", np.inf), ["loose electrode"]),
     "rule: interleaved classes": (patch.object(states, "_SCATTER", np.inf), ["shuffled noise"]),

@@ -107,20 +107,18 @@ def muffled(X):
     return lfilter([0.1], [1, -0.9], X).astype("f4")
 
 
-@pytest.mark.parametrize("mode", ["online", "offline"])
-def test_muffled_bands_are_raised(mode, night, monkeypatch):
+def test_muffled_bands_are_raised(night, monkeypatch):
     X, y, model = muffled(night[0]), night[1], helpers.trained(norm="none")
-    adapter = TestTimeAdapter(model, mode=mode, profile=helpers.profile("none"))
+    adapter = TestTimeAdapter(model, profile=helpers.profile("none"))
     trace = adapter.trace(X)
     assert "muffled bands raised" in trace.choice.iloc[-1]
     monkeypatch.setattr(repairs, "_lift", np.zeros_like)
     assert (trace.prediction == y).mean() > adapter.score(X, y) + 0.01
 
 
-@pytest.mark.parametrize("mode", ["online", "offline"])
-def test_no_band_is_raised_in_a_clean_night_a_loud_one_or_one_stage(mode, night):
+def test_no_band_is_raised_in_a_clean_night_a_loud_one_or_one_stage(night):
     (X, y), model = night, helpers.trained(norm="none")
-    adapter = TestTimeAdapter(model, mode=mode, profile=helpers.profile("none"))
+    adapter = TestTimeAdapter(model, profile=helpers.profile("none"))
     for signal in (X, sharpened(X, 2), muffled(X)[y == 3]):
         assert not adapter.trace(signal).choice.str.contains("muffled").any()
 

@@ -53,7 +53,7 @@ class OfflineCorrector(Corrector):
         self.source.probe(x[firsts[5] : firsts[5] + network.span])
         for first in np.unique(firsts):
             self.source.measure(x[first : first + network.span])
-        repairs = find_repairs(evidence, self.source, coverage, by_class=False)
+        repairs = find_repairs(evidence, self.source, by_class=False)
         candidates = self._candidates()  # fewer, if the network has turned out to rescale
         setting, lead, moments = 0 * candidates[0], np.nan, None
         if coverage:

@@ -186,7 +186,7 @@ class OnlineCorrector(Corrector):
             self.source.measure(x)
         signal, self._trials = variety(evidence.latest()), None
         coverage = signal.coverage if self.raises_bands else 0.0
-        self.repairs = find_repairs(evidence, self.source, coverage, by_class=True)
+        self.repairs = find_repairs(evidence, self.source, by_class=True, coverage=coverage)
         self.has_no_runs, self.is_interleaved = signal.has_no_runs, signal.is_interleaved
         self.evidence.fade(count - self.last_vote)
         wait = min(max(count, 1), int(np.clip(count // 8, *_WAIT)))

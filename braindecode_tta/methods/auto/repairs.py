@@ -27,9 +27,12 @@ _LARGEST_BOOST = 2.0
 
 
 def find_repairs(
-    evidence: Evidence, source: Source, coverage: float, by_class: bool
+    evidence: Evidence, source: Source, by_class: bool, coverage: float = 0.0
 ) -> dict[str, np.ndarray]:
-    """Apply the rules to the recording so far, and measure the gap to the profile that is left."""
+    """Apply the rules to the recording so far, and measure the gap to the profile that is left.
+
+    Muffled bands are raised only if ``coverage`` is given. Offline, the vote does that as well.
+    """
     spectrum = evidence.spectrum()
     expected = source.spectrum(evidence.classes if by_class else None)
     notch = _notch(spectrum)
