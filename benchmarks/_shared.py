@@ -9,6 +9,7 @@ import platform
 import sys
 import warnings
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import mne
@@ -90,6 +91,13 @@ def source_network(name, fold):
     network, path = NETWORKS[name](), folder() / "networks" / f"{name}_fold{fold}.pt"
     network.load_state_dict(torch.load(path, weights_only=True))
     return network.eval()
+
+
+@cache
+def source_profile(name, fold):
+    """Fit a sleep network's profile on the subjects that it trained on."""
+    train, adapter = load("sleep").training(fold), TestTimeAdapter(source_network(name, fold))
+    return adapter.fit(train.X, train.y, train.recordings).profile_
 
 
 def ucd_network(name):

@@ -18,6 +18,7 @@ from _shared import (
     run_parts,
     show,
     source_network,
+    source_profile,
     ucd_network,
 )
 
@@ -116,11 +117,13 @@ def one_stage(data):
     rows = []
     for name in ("cnn", "chambon"):
         for network, night in nights_of(data, name):
+            profile = source_profile(name, night.subjects[0] % N_FOLDS)
             for part in (night[night.y == stage] for stage in np.unique(night.y)):
                 frozen = TestTimeAdapter(network, "frozen").score(part.X, part.y)
-                for mode in ("online", "offline"):
-                    change = TestTimeAdapter(network, mode=mode).score(part.X, part.y) - frozen
-                    rows.append((f"{name} {mode}", STAGES[part.y[0]], 100 * change))
+                for given, mode in product((None, profile), ("online", "offline")):
+                    score = TestTimeAdapter(network, mode=mode, profile=given).score(part.X, part.y)
+                    setup = f"{name} {mode}" + " with profile" * (given is not None)
+                    rows.append((setup, STAGES[part.y[0]], 100 * (score - frozen)))
     changes = pd.DataFrame(rows, columns=["network", "stage", "change"])
     cells = changes.groupby(["network", "stage"], sort=False).change
     table = cells.agg(lambda v: f"{v.mean():+.1f} ({v.min():+.0f})").unstack()

@@ -9,12 +9,12 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from _shared import N_FOLDS, load, run_parts, show, source_network, ucd_network
+from _shared import N_FOLDS, load, run_parts, show, source_network, source_profile, ucd_network
 from sklearn.metrics import f1_score
 
 from braindecode_tta import TestTimeAdapter, states
 from braindecode_tta.evaluation import GaussianNoise, LowPass
-from braindecode_tta.methods.auto import evidence, layers, offline, repairs, vote
+from braindecode_tta.methods.auto import evidence, layers, offline, repairs, source, vote
 
 NOISE, TIMES = GaussianNoise(0.3, 1), np.arange(500) / 100
 
@@ -43,6 +43,7 @@ CASES = {
     "loose electrode": ("cnn", "online", loose),
     "shuffled noise": ("cnn", "online", NOISE),
     "wake alone": ("cnn", "online", lambda X: X),
+    "deep sleep alone, with profile": ("cnn", "online", lambda X: X),
     "workload": ("eegnet", "online", lambda X: X),
 }
 
@@ -75,7 +76,14 @@ PARTS = {
         patch.object(offline, "_NEARBY", 0 * offline._NEARBY),
         ["other lab offline"],
     ),
-    "rule: unit": (patch.object(repairs, "_unit", np.zeros_like), ["volts from mid-night"]),
+    "rule: unit": (
+        patch.object(repairs, "_unit", lambda gaps, _: 0 * gaps),
+        ["volts from mid-night"],
+    ),
+    "rule: the loudest class": (
+        patch.object(source.Source, "headroom", lambda _: np.zeros(1)),
+        ["deep sleep alone, with profile"],
+    ),
     "rule: new device": (patch.object(evidence, "_BREAK", np.inf), ["volts from mid-night"]),
     "rule: offset": (patch.object(evidence.Evidence, "offsets", lambda _: np.zeros(1)), ["offset"]),
     "rule: hum": (patch.object(repairs, "_notch", np.zeros_like), ["hum"]),
@@ -95,13 +103,6 @@ def recordings(is_sleep):
     return [data[data.recordings == name] for name in np.unique(data.recordings)]
 
 
-@cache
-def profile_of(name, fold):
-    train = load("sleep").training(fold)
-    adapter = TestTimeAdapter(source_network(name, fold))
-    return adapter.fit(train.X, train.y, train.recordings).profile_
-
-
 def score(case, method="auto"):
     (name, mode, shift), scores = CASES[case], []
     for night in recordings(name != "eegnet"):
@@ -110,12 +111,12 @@ def score(case, method="auto"):
         else:
             fold = night.subjects[0] % N_FOLDS
             network = source_network(name, fold)
-            profile = profile_of(name, fold) if "profile" in case else None
+            profile = source_profile(name, fold) if "profile" in case else None
         if "shuffled" in case:
             night = night[np.random.default_rng(0).permutation(len(night.y))]
         average = "macro"
-        if case == "wake alone":  # where macro-F1 means little, and this is accuracy
-            night, average = night[night.y == 0], "micro"
+        if "alone" in case:  # where macro-F1 means little, and this is accuracy
+            night, average = night[night.y == (0 if "wake" in case else 3)], "micro"
         adapter = TestTimeAdapter(network, method, mode=mode, profile=profile)
         scores.append(f1_score(night.y, adapter.predict(shift(night.X)), average=average))
     return 100 * np.mean(scores)

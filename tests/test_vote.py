@@ -207,6 +207,14 @@ def test_rem_alone_is_not_taken_for_interleaved_classes(data_folder):
     assert set(TestTimeAdapter(network, mode="offline").trace(X).choice) == {"none"}
 
 
+@pytest.mark.parametrize("mode", ["online", "offline"])
+def test_the_loudest_class_alone_is_not_taken_for_a_loud_device(mode, night):
+    (X, y), model = night, helpers.trained(norm="none")
+    adapter = TestTimeAdapter(model, mode=mode, profile=helpers.profile("none"))
+    assert (adapter.trace(2 * X[y == 3]).gain[16:] == 1).all()
+    assert adapter.trace(6 * X).gain.iloc[-1] < 0.3
+
+
 @pytest.mark.parametrize(("options", "least"), [({}, 0.01), ({"mode": "offline"}, 0.02)])
 def test_another_labs_network_gains_on_real_nights(options, least, data_folder):
     network, gains = sleep_cnn().eval(), []

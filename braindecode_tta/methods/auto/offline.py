@@ -53,7 +53,10 @@ class OfflineCorrector(Corrector):
         self.source.probe(x[firsts[5] : firsts[5] + network.span])
         for first in np.unique(firsts):
             self.source.measure(x[first : first + network.span])
-        repairs = find_repairs(evidence, self.source, by_class=False)
+        # With the whole recording in view, the vote raises muffled bands as well as the rule does.
+        repairs = find_repairs(
+            evidence, self.source, signal.coverage, by_class=False, raises_bands=False
+        )
         candidates = self._candidates()  # fewer, if the network has turned out to rescale
         setting, lead, moments = 0 * candidates[0], np.nan, None
         if coverage:

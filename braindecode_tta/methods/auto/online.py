@@ -185,8 +185,9 @@ class OnlineCorrector(Corrector):
         if count < HORIZON:
             self.source.measure(x)
         signal, self._trials = variety(evidence.latest()), None
-        coverage = signal.coverage if self.raises_bands else 0.0
-        self.repairs = find_repairs(evidence, self.source, by_class=True, coverage=coverage)
+        self.repairs = find_repairs(
+            evidence, self.source, signal.coverage, by_class=True, raises_bands=self.raises_bands
+        )
         self.has_no_runs, self.is_interleaved = signal.has_no_runs, signal.is_interleaved
         self.evidence.fade(count - self.last_vote)
         wait = min(max(count, 1), int(np.clip(count // 8, *_WAIT)))

@@ -27,18 +27,17 @@ _LARGEST_BOOST = 2.0
 
 
 def find_repairs(
-    evidence: Evidence, source: Source, by_class: bool, coverage: float = 0.0
+    evidence: Evidence, source: Source, coverage: float, by_class: bool, raises_bands: bool
 ) -> dict[str, np.ndarray]:
-    """Apply the rules to the recording so far, and measure the gap to the profile that is left.
-
-    Muffled bands are raised only if ``coverage`` is given. Offline, the vote does that as well.
-    """
+    """Apply the rules to the recording so far, and measure the gap to the profile that is left."""
     spectrum = evidence.spectrum()
     expected = source.spectrum(evidence.classes if by_class else None)
     notch = _notch(spectrum)
     if expected is not None:  # a line that the source had too is left in
         notch = np.maximum(notch, _notch(spectrum - expected))
-    log_gain = _unit(source.level_gap(spectrum + notch, evidence.latest()))
+    # A signal that has shown one state alone may be the loudest class, and not a loud device.
+    headroom = source.headroom() * (1 - coverage**2)
+    log_gain = _unit(source.level_gap(spectrum + notch, evidence.latest()), headroom)
     offset = evidence.offsets() - (
         0 if source.offsets is None else source.offsets / np.exp(log_gain)
     )
@@ -46,8 +45,9 @@ def find_repairs(
     lift = gap = np.zeros_like(spectrum)
     if expected is not None:
         repaired = spectrum + notch + log_gain[:, None]
-        # One stage alone can be as faint as that, so this waits for coverage as the vote does.
-        lift = _lift(source.shortfall(repaired)) * coverage**2
+        if raises_bands:
+            # One stage alone can be as faint as that, so this waits for coverage as the vote does.
+            lift = _lift(source.shortfall(repaired)) * coverage**2
         repaired = repaired + lift
         common = np.nan_to_num(level(expected) - level(repaired))[:, None]
         gap = np.nan_to_num(expected - repaired - common).clip(max=_LARGEST_BOOST - lift)
@@ -92,10 +92,10 @@ def in_words(repairs: dict[str, np.ndarray], setting: np.ndarray) -> list[str]:
     return [phrase for phrase, holds in words.items() if holds]
 
 
-def _unit(gaps: np.ndarray) -> np.ndarray:
+def _unit(gaps: np.ndarray, headroom: np.ndarray) -> np.ndarray:
     """Undo a gap in amplitude that nothing else explains; from a hundredfold, by a power of ten."""
-    decades = np.rint(gaps / log(10))
-    return np.where(np.abs(decades) > 1, decades * log(10), gaps * beyond((gaps / _FAR) ** 2))
+    decades, odd = np.rint(gaps / log(10)), gaps + np.clip(-gaps, 0, headroom)
+    return np.where(np.abs(decades) > 1, decades * log(10), gaps * beyond((odd / _FAR) ** 2))
 
 
 def _lift(shortfall: np.ndarray) -> np.ndarray:

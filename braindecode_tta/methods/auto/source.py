@@ -77,6 +77,13 @@ class Source(Stateful):
             classes = classes + (level(spectrum) - level(classes))[..., None]
         return classes.min(0) - spectrum
 
+    def headroom(self) -> np.ndarray:
+        """Give the log amplitude by which the profile's loudest class exceeds its mix, or 0."""
+        if self._profile is None:
+            return np.zeros(1)
+        loudest = level(self._profile.log_spectra).max(0)
+        return np.nan_to_num(loudest - level(self._profile.mean_log_spectrum(None)))
+
     def level_gap(self, spectrum: np.ndarray, features: np.ndarray) -> np.ndarray:
         """Give the log gain that would bring each channel to the source's amplitude, or 0."""
         if (source := self.spectrum(None)) is not None:
