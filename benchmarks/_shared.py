@@ -93,11 +93,14 @@ def source_network(name, fold):
     return network.eval()
 
 
+def fitted_profile(model, train):
+    return TestTimeAdapter(model).fit(train.X, train.y, train.recordings).profile_
+
+
 @cache
 def source_profile(name, fold):
     """Fit a sleep network's profile on the subjects that it trained on."""
-    train, adapter = load("sleep").training(fold), TestTimeAdapter(source_network(name, fold))
-    return adapter.fit(train.X, train.y, train.recordings).profile_
+    return fitted_profile(source_network(name, fold), load("sleep").training(fold))
 
 
 def ucd_network(name):
@@ -134,10 +137,8 @@ def compare_folds(name, data, methods, shifts, *, fitted_on=None, network=None, 
     tables = []
     for fold in range(N_FOLDS):
         model = source_network(name, fold) if network is None else network(fold)
-        test, profile = data.held_out(fold), None
-        if fitted_on is not None:
-            train = fitted_on.training(fold)
-            profile = TestTimeAdapter(model).fit(train.X, train.y, train.recordings).profile_
+        test = data.held_out(fold)
+        profile = None if fitted_on is None else fitted_profile(model, fitted_on.training(fold))
         options = {"shifts": shifts, "subjects": test.subjects, "profile": profile}
         options["sequence"] = SEQUENCES.get(name)
         with warnings.catch_warnings():
