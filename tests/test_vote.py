@@ -211,7 +211,8 @@ def test_rem_alone_is_not_taken_for_interleaved_classes(data_folder):
 def test_the_loudest_class_alone_is_not_taken_for_a_loud_device(mode, night):
     (X, y), model = night, helpers.trained(norm="none")
     adapter = TestTimeAdapter(model, mode=mode, profile=helpers.profile("none"))
-    assert (adapter.trace(2 * X[y == 3]).gain[16:] == 1).all()
+    # Online, the first two windows are judged by the first alone, and that one is louder still.
+    assert (adapter.trace(2 * X[y == 3]).gain[2:] == 1).all()
     assert adapter.trace(6 * X).gain.iloc[-1] < 0.3
 
 

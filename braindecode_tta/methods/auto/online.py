@@ -51,7 +51,7 @@ class OnlineCorrector(Corrector):
         self.n_sequences = self.last_vote = self.next_vote = 0
         # A correction that an earlier release saved stands until there is this much evidence.
         self.held_until = 0
-        # A stream that began without the rule for muffled bands goes on as it would have.
+        # A stream that began without the rule for muffled bands goes on without it.
         self.raises_bands = True
         self.has_no_runs = self.is_interleaved = False
 

@@ -18,7 +18,7 @@ from .vote import FLIP, GAIN, MATCH, TILT
 _FAR = log(2.5)
 # A bin that stands this far above those around it, in log amplitude, holds a hum.
 _HUM = 0.7
-# No night lies this far below the source's faintest class, in log amplitude over all bands.
+# Nights of the source's lab stay within this of its faintest class: log amplitude, over all bands.
 _MUFFLED = log(1.5)
 # Where a tilt begins, as a share of the highest frequency: 7.5 Hz at a rate of 100 Hz.
 _CORNER = 0.15
