@@ -3,26 +3,44 @@
 import hashlib
 import json
 import os
+import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import safetensors.numpy
 import torch
 from safetensors import SafetensorError, safe_open
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 PathLike = str | os.PathLike[str]
+_Result = TypeVar("_Result")
+
+
+def as_path(path: PathLike) -> Path:
+    """Expand a leading tilde, so that doing it again changes nothing."""
+    expanded = Path(os.path.expanduser(path))
+    return expanded.absolute() if str(expanded).startswith("~") else expanded
+
+
+def patiently(action: Callable[[], _Result]) -> _Result:
+    """Try for two seconds: on Windows, a virus scanner or a viewer locks a file as it reads it."""
+    for _ in range(20):
+        with suppress(PermissionError):
+            return action()
+        time.sleep(0.1)
+    return action()
 
 
 @contextmanager
 def replacing(path: PathLike, drafts: Path | None = None) -> Iterator[Path]:
     """Give a path to write to, which takes the place of ``path`` only once it is whole."""
-    path = Path(path).expanduser()
+    path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: create the folder {path.parent} first.")
     draft = (drafts or path.parent) / f".{uuid.uuid4().hex}{path.suffix}"
@@ -30,7 +48,7 @@ def replacing(path: PathLike, drafts: Path | None = None) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        patiently(lambda: os.replace(draft, path))
     except OSError as error:  # it would name the draft, or no file at all
         raise type(error)(error.errno, error.strerror or str(error), str(path)) from error
     finally:
@@ -47,13 +65,16 @@ def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
         "content": tree,
         "checksum": _checksum(tree, arrays),
     }
-    with replacing(path) as draft:
+    with replacing(as_path(path)) as draft:
         draft.write_bytes(safetensors.numpy.save(arrays, metadata))
 
 
-def read(path: PathLike, kind: str) -> dict[str, Any]:
-    """Read what :func:`write` wrote, or say why it cannot be trusted."""
-    path = Path(path).expanduser()
+def read(path: PathLike, kind: str, reader: Any = None) -> dict[str, Any]:
+    """Read what :func:`write` wrote, or say why it cannot be trusted.
+
+    An earlier format is brought into today's form, which may take the object that will use it.
+    """
+    path = as_path(path)
     if not path.is_file():
         raise FileNotFoundError(f"There is no saved {kind} at {path}.")
     try:
@@ -76,7 +97,10 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
     tree = metadata.get("content", "")
     if not version.isdecimal() or metadata.get("checksum") != _checksum(tree, arrays):
         raise ValueError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
-    return _decode(json.loads(tree), arrays)
+    content = _decode(json.loads(tree), arrays)
+    if int(version) < FORMAT_VERSION:  # the only way into that module
+        return import_module("braindecode_tta.legacy.formats").upgraded(content, kind, path, reader)
+    return content
 
 
 def settings_of(estimator: Any) -> dict[str, Any]:
@@ -106,6 +130,8 @@ def plain(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, tuple | list):
         return tuple(map(plain, value))
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     return getattr(value, "__qualname__", None) or repr(value)

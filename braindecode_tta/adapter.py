@@ -2,6 +2,7 @@
 
 import copy
 import os
+import traceback
 import warnings
 from functools import partial
 from typing import Any, Literal, Self
@@ -29,7 +30,7 @@ from .inputs.scaling import scaled
 from .inputs.sequences import resolve_sequence
 from .inputs.signal import resolve_signal
 from .methods import METHODS, Frozen, Method
-from .network.copying import Portable, uncompiled
+from .network.copying import Portable, fingerprint, uncompiled
 from .network.outputs import Output, check_output
 from .network.shapes import declared
 from .pretrained import path_of
@@ -41,6 +42,11 @@ from .source.profiling import make_profile
 from .source.samplers import sequence_of
 from .source.training import train
 from .stream import Stream
+
+_JOINED = (
+    "scikit-learn passed no groups, so this fold runs as one recording. That is wrong if it holds "
+    "several: then leave scoring unset and turn metadata routing on, or use evaluation.compare."
+)
 
 
 class TestTimeAdapter(ClassifierMixin, BaseEstimator):
@@ -173,7 +179,10 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         module = models.trained_module(model)
         settings: dict[str, Any] = {"device": self.device, "output": self.output, "signal": signal}
         frozen = Recipe(module, Frozen(), sequence=sequence, **settings)
-        profile = make_profile(model, frozen, windows, labels, recordings, classes)
+        # A profile that came with the network says what its outputs stand for.
+        given = self._loaded(self.profile) if classes is None else None
+        known = given.classes if given and given.fingerprint == fingerprint(module) else None
+        profile = make_profile(model, frozen, windows, labels, recordings, classes, known)
         self.model_, self.profile_, self.sequence_ = model, profile, sequence
         self.signal_, self.n_features_in_ = signal and clone(signal), windows.window_shape[0]
         return self
@@ -239,6 +248,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             raise ValueError("score needs labels: pass y, or a dataset that holds them.")
         probabilities = self._run(X, groups).probabilities()
         classes, outputs = self._classes(probabilities.shape[1]), probabilities.argmax(1)
+        labels = labelling.spelt_as(labels, classes)
         unknown = labelling.unknown_labels(labels, classes)
         if unknown and isinstance(getattr(self, "model_", None), NeuralNet):
             # A class that the training fold lacked counts as missed, as in scikit-learn.
@@ -452,7 +462,10 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         return int(copy.deepcopy(check_random_state(self.random_state)).randint(2**31))
 
     def _profile(self) -> SourceProfile | None:
-        profile = getattr(self, "profile_", self.profile)
+        return self._loaded(getattr(self, "profile_", self.profile))
+
+    @staticmethod
+    def _loaded(profile: Any) -> SourceProfile | None:
         if isinstance(profile, str | os.PathLike):
             return SourceProfile.load(profile)
         if profile is not None and not isinstance(profile, SourceProfile):
@@ -520,9 +533,21 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
                 f"{fitted.window_shape}, got {shape}."
             )
         results = run_recordings(recipe, windows, groups, self.n_jobs, self.verbose, run)
+        is_bare = groups is None and len(results.recordings) == 1 and windows.onsets() is None
+        has_memory = not isinstance(recipe.method, Frozen) or recipe.smoothing or recipe.sequence
+        if is_bare and has_memory and _is_scorer_calling():
+            results.messages.insert(0, _JOINED)
         for message in results.messages:
             warnings.warn(message, stacklevel=3)
         return results
+
+
+def _is_scorer_calling() -> bool:
+    """Tell a fold of scikit-learn's cross-validation. Those of MOABB are one session each."""
+    callers = " ".join(
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None)
+    )
+    return "sklearn.model_selection._validation" in callers and "moabb." not in callers
 
 
 def _resolve_method(method: Any) -> Method:

@@ -44,6 +44,7 @@ _HEADINGS = {
     "start_time": "Start",
     "n_windows": "Windows",
     "n_bad": "Bad",
+    "n_compared": "Compared",
     "kappa_frozen": "Kappa, frozen",
     "kappa": "Kappa, adapted",
 }
@@ -96,17 +97,23 @@ def make_report(
     signal = windows.layout.completed(recipe.layout)
     for name, own, outcome in results.recordings:
         assert isinstance(outcome, Assessed)
-        onsets = windows.take(own).onsets()
+        onsets = windows.take(own).times()
         if onsets is None or not (np.diff(onsets) >= (signal.duration or 0) / 2).all():
             onsets = (signal.duration or epoch_length) * np.arange(len(own))
         night = Night.of(str(name), outcome, class_names(classes), onsets, signal, epoch_length)
         if codes is not None:
             night.scored = codes[own]
-            night.describe("Scorer", night.scored, night.names)
+            if is_whole(night.scored, night.bad):
+                night.describe("Scorer", night.scored, night.names)
         night.summary["notes"] = " ".join(outcome.complaints)
         nights[night.name] = night
     rows = [{"recording": name, **night.summary} for name, night in nights.items()]
     return report_of(rows, nights.__getitem__, recipe)
+
+
+def is_whole(scored: np.ndarray, bad: np.ndarray) -> bool:
+    """Tell whether a scorer gave a class to enough windows for sleep statistics: nine in ten."""
+    return bool(np.mean((scored >= 0) | bad) >= 0.9)
 
 
 def class_names(classes: np.ndarray) -> tuple[str, ...]:

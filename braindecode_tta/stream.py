@@ -8,7 +8,6 @@ from typing import Any
 import mne
 import numpy as np
 import torch
-from sklearn.base import clone
 from torch import nn
 
 from . import _storage
@@ -21,7 +20,6 @@ from .inputs.kinds import is_list_of_recordings
 from .inputs.live import Clock, Cut, Cutter
 from .inputs.preparation import Preparation, Prepared
 from .inputs.scaling import Scaler
-from .methods.base import Published
 from .network.copying import copy_module, fingerprint
 from .network.shapes import ShapeError, canonical, declared
 from .profile import profile_digest
@@ -276,8 +274,8 @@ class Stream:
     def _described_info(self) -> dict[str, Any] | None:
         if (info := self._info) is None:
             return None
-        types = tuple(info.get_channel_types())
-        return {"ch_names": tuple(info["ch_names"]), "types": types, "sfreq": float(info["sfreq"])}
+        names = {key: tuple(info[key]) for key in ("ch_names", "bads")}
+        return {**names, "types": tuple(info.get_channel_types()), "sfreq": float(info["sfreq"])}
 
     def _feed(self, windows: np.ndarray, gaps: np.ndarray, is_cut: bool = False) -> np.ndarray:
         engine = self._engine
@@ -323,25 +321,28 @@ class Stream:
             "signal": recipe.signal and _storage.plain(astuple(recipe.layout)),
         }
 
-    def _resume(self, path: PathLike) -> None:
-        saved = _storage.read(path, "stream")
-        if self._info is None and (info := saved.get("info")) is not None:
+    def _take_info(self, info: dict[str, Any] | None) -> None:
+        if self._info is None and info is not None:
             self._info = mne.create_info(list(info["ch_names"]), info["sfreq"], list(info["types"]))
+            self._info["bads"] = list(info.get("bads", ()))
             self.reset()
-        if "clock" not in saved:
-            self._keep_former_settings(path, saved["identity"]["method"])
+
+    def _resume(self, path: PathLike) -> None:
+        saved = _storage.read(path, "stream", self)
+        self._take_info(saved["info"])
         for name, present in self._identity().items():
-            _storage.require_same(path, name, saved["identity"].get(name), present)
+            _storage.require_same(path, name, saved["identity"][name], present)
         self._kept, self._said = list(saved["kept"]), set(saved["said"])
-        no_gaps = [np.zeros(len(windows), bool) for windows in self._kept]
-        self._kept_gaps = list(saved.get("kept_gaps", no_gaps))
-        Ledger(self._clock).load(saved.get("clock", {}))
-        if saved.get("info") is not None:
+        self._kept_gaps, self._kept_unscaled = (
+            list(saved["kept_gaps"]),
+            list(saved["kept_unscaled"]),
+        )
+        Ledger(self._clock).load(saved["clock"])
+        if saved["info"] is not None:
             _storage.require_same(path, "info", saved["info"], self._described_info())
             assert self._cutter is not None
             Ledger(self._cutter).load(saved["cutter"])
-        self._kept_unscaled = list(saved.get("kept_unscaled", [False] * len(self._kept)))
-        if saved.get("joiner") is not None:
+        if saved["joiner"] is not None:
             description, state = saved["joiner"]
             self._joiner = Cutter.described(description, self._layout, self._recipe.offline)
             Ledger(self._joiner).load(state)
@@ -349,26 +350,6 @@ class Stream:
             self._engine = Engine(self._recipe, saved["window_shape"])
         if self._engine is not None and saved["engine"] is not None:
             self._engine.load_state_dict(saved["engine"])
-
-    def _keep_former_settings(self, path: PathLike, saved: dict[str, Any]) -> None:
-        """Go on as ``as_published()`` began in format 1, where its settings have since changed."""
-        method = self._recipe.method
-        if not isinstance(method, Published):
-            return
-        present, published = method.get_params(), method.as_published().get_params()
-        former = {
-            name: value
-            for name, value in method._formerly_published.items()
-            if saved.get(name) == value and present[name] == published[name]
-        }
-        # A setting or two may agree by chance; then the file is another method's, and is refused.
-        if 2 * len(former) > len(method._formerly_published):
-            warnings.warn(
-                f"{path} began under an earlier as_published(), and goes on with its {former}.",
-                stacklevel=4,
-            )
-            self._recipe = replace(self._recipe, method=clone(method).set_params(**former))
-            self.reset()
 
 
 def _has_rows(array: np.ndarray) -> bool:

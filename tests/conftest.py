@@ -48,3 +48,8 @@ def data_folder():
     if "BRAINDECODE_TTA_DATA" not in os.environ:
         pytest.skip("BRAINDECODE_TTA_DATA does not name a folder of real recordings")
     return Path(os.environ["BRAINDECODE_TTA_DATA"])
+
+
+@pytest.fixture
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -21,7 +21,7 @@ evaluation
 viz
 report
 jobs
-cli
+cli legacy
 __init__ __main__
 """
 LEVEL = {name: level for level, line in enumerate(LAYERS.splitlines()) for name in line.split()}

@@ -87,12 +87,50 @@ def test_through_a_loss_an_absence_a_restart_a_delay_a_hang_and_a_jump(network, 
     assert_allclose(got.filter(like="proba_"), np.concatenate(expected), atol=1e-3)
 
 
-def test_a_stream_that_goes_away_is_named_and_waited_for(network, X, tmp_path, monkeypatch, capsys):
-    """A real outlet that closes only at times says so: this inlet always does."""
+def run_live(adapter, chunks, offsets, folder, monkeypatch):
+    """Run the command on a mock inlet, and give the probabilities that it wrote."""
     described = StreamInfo("bed", "eeg", 1, 100, "float32", "bed")
     described.set_channel_names(["C3-M2"])
     described.set_channel_types("eeg")
     described.set_channel_units("microvolts")
+    inlet = Mock(**{"get_sinfo.return_value": described, "time_correction.side_effect": offsets})
+    inlet.pull_chunk.side_effect = chunks
+    monkeypatch.setattr("mne_lsl.lsl.resolve_streams", Mock(return_value=[described]))
+    monkeypatch.setattr("mne_lsl.lsl.StreamInlet", Mock(return_value=inlet))
+    monkeypatch.chdir(folder)
+    adapter.save("adapter")
+    command = "live adapter --stream bed --out bed.tsv --architecture tests.helpers:cnn"
+    assert not main(command.split())
+    return pd.read_csv("bed.tsv", sep="\t").filter(like="proba_")
+
+
+def test_drifting_clocks_and_a_locked_file_lose_nothing(network, X, tmp_path, monkeypatch, capsys):
+    samples, stamps, locked, opened = X.reshape(-1, 1), np.arange(X.size) / 100, [], Path.open
+
+    def chunks():
+        for first in range(0, 2000, 250):
+            locked[:] = ["bed.tsv"] * (500 <= first < 1250)
+            yield samples[first : first + 250], stamps[first : first + 250]
+        signal.raise_signal(signal.SIGINT)
+        yield from repeat((samples[:0], stamps[:0]))
+
+    def unless_locked(path, *arguments, **options):
+        if path.name in locked:
+            raise PermissionError(13, "Sharing violation")
+        return opened(path, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", unless_locked)
+    monkeypatch.setattr("braindecode_tta.jobs.lsl._SAVE_EVERY", -1)
+    adapter = TestTimeAdapter(network, "frozen").fit(helpers.as_epochs(X, ["C3-M2"]))
+    got = run_live(adapter, chunks(), np.arange(99) / 10, tmp_path, monkeypatch)
+    assert_allclose(got, adapter.predict_proba(X[:10]), atol=1e-3)
+    assert "Staging goes on" in capsys.readouterr().err
+    last = json.loads(Path("bed.tsv.clock").read_text())["segments"][-1]
+    assert_allclose((last["source_time"], last["lsl_time"]), (17.5, 18.2))
+
+
+def test_a_stream_that_goes_away_is_named_and_waited_for(network, X, tmp_path, monkeypatch, capsys):
+    """A real outlet that closes only at times says so: this inlet always does."""
     samples, stamps = X.reshape(-1, 1), np.arange(X.size) / 100
 
     def chunks():
@@ -102,21 +140,13 @@ def test_a_stream_that_goes_away_is_named_and_waited_for(network, X, tmp_path, m
         signal.raise_signal(signal.SIGINT)
         yield from repeat((samples[:0], stamps[:0]))
 
-    inlet = Mock(**{"get_sinfo.return_value": described, "time_correction.return_value": 0.0})
-    inlet.pull_chunk.side_effect = chunks()
-    monkeypatch.setattr("mne_lsl.lsl.resolve_streams", Mock(return_value=[described]))
-    monkeypatch.setattr("mne_lsl.lsl.StreamInlet", Mock(return_value=inlet))
-    monkeypatch.chdir(tmp_path)
     adapter = TestTimeAdapter(network, "frozen").fit(helpers.as_epochs(X, ["C3-M2"]))
-    adapter.save("adapter")
-    command = "live adapter --stream bed --out bed.tsv --architecture tests.helpers:cnn"
-    assert not main(command.split())
+    got = run_live(adapter, chunks(), repeat(0.0), tmp_path, monkeypatch)
     assert re.findall("Reading|went away", capsys.readouterr().err) == [
         "Reading",
         "went away",
         "Reading",
     ]
-    got = pd.read_csv("bed.tsv", sep="\t").filter(like="proba_")
     assert_allclose(got, adapter.predict_proba(X[:10]), atol=1e-3)
 
 

@@ -294,7 +294,7 @@ def test_8_files_are_safe(setup, tmp_path):
     stream.push(shifted()[:11])
     stream.save(path)
     with safe_open(path, "numpy") as file:
-        assert file.metadata()["format_version"] == "3"
+        assert file.metadata()["format_version"] == "4"
         assert json.loads(file.metadata()["content"])
     whole = path.read_bytes()
     newer = whole.replace(b'"format_version":"3"', b'"format_version":"4"')

@@ -1,5 +1,6 @@
 """The ``braindecode-tta`` command: arguments and messages only."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,6 +10,9 @@ from .arguments import parser
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status."""
+    for console in (sys.stdout, sys.stderr):
+        if isinstance(console, io.TextIOWrapper):  # its code page may lack a letter of some name
+            console.reconfigure(errors="backslashreplace")
     options = parser().parse_args(arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # from the imports of other libraries

@@ -1,5 +1,6 @@
 """The arguments of each command."""
 
+import os
 from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
@@ -18,10 +19,10 @@ def parser() -> ArgumentParser:
     )
     _add_shared(predict)
     predict.add_argument(
-        "files", nargs="+", type=Path, metavar="FILE", help="recordings or folders"
+        "files", nargs="+", type=_path, metavar="FILE", help="recordings or folders"
     )
     predict.add_argument(
-        "--out", type=Path, required=True, metavar="FOLDER", help="for the results"
+        "--out", type=_path, required=True, metavar="FOLDER", help="for the results"
     )
     predict.add_argument("--offline", action="store_true", help="use each whole night at once")
     predict.add_argument("--jobs", type=int, default=1, help="recordings to run at once")
@@ -29,7 +30,12 @@ def parser() -> ArgumentParser:
         "--codes", type=_codes, help="for hypnograms of bare integers, as 0=W,1=N1,2=N2,3=N3,4=REM"
     )
     predict.add_argument(
-        "--hypnograms", type=Path, metavar="FOLDER", help="if they are not beside the recordings"
+        "--hypnograms", type=_path, metavar="FOLDER", help="if they are not beside the recordings"
+    )
+    predict.add_argument(
+        "--column",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        help="the heading, or the position from 0, of the stages in a table that has several",
     )
     predict.add_argument("--no-report", action="store_true", help="leave out report.html")
 
@@ -40,13 +46,13 @@ def parser() -> ArgumentParser:
     )
     _add_shared(live)
     live.add_argument("--stream", required=True, metavar="NAME", help="the stream's name")
-    live.add_argument("--out", type=Path, required=True, metavar="FILE", help="the stages file")
+    live.add_argument("--out", type=_path, required=True, metavar="FILE", help="the stages file")
     return main
 
 
 def _add_shared(command: ArgumentParser) -> None:
     command.add_argument(
-        "adapter", type=Path, metavar="ADAPTER", help="a file written by adapter.save, or starter"
+        "adapter", type=_path, metavar="ADAPTER", help="a file written by adapter.save, or starter"
     )
     command.add_argument(
         "--unit", help="uV, mV, V or nV, where the source states none or a wrong one"
@@ -75,6 +81,12 @@ def _add_shared(command: ArgumentParser) -> None:
         "--scale", type=_number, help="window, recording, robust, or a factor on microvolts"
     )
     signal.add_argument("--clip", type=_number, metavar="BOUND", help="on the scaled values")
+
+
+def _path(text: str) -> Path:
+    """Expand a tilde, which the shell leaves after an equals sign, here and nowhere else."""
+    path = Path(os.path.expanduser(text))
+    return path.absolute() if str(path).startswith("~") else path
 
 
 def _number(text: str) -> float | str:

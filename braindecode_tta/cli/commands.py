@@ -26,10 +26,11 @@ def predict(options: Namespace) -> int:
     """Stage recordings; give 1 if any of them failed."""
     setup = _setup(options, "offline" if options.offline else None)
     paths, n_failed = find_recordings(options.files, _say), 0
-    nights = pair_hypnograms(paths, options.files, options.hypnograms, _say)
+    nights = pair_hypnograms(paths, options.files, options.hypnograms, _say, options.out)
     if not setup.recipe.offline:
-        _say("For nights that are over, --offline is safer and better: it sees all of each night.")
-    with _quiet_workers(), folder.opened(options.out, setup, options.codes, _say) as results:
+        _say("For nights that are over, consider --offline: it sees all of each night at once.")
+    reading = {"codes": options.codes, "column": options.column}
+    with _quiet_workers(), folder.opened(options.out, setup, reading, _say) as results:
         for row in tqdm(results.run(nights, options.jobs), total=len(paths), unit="night"):
             n_failed += bool(row["error"])
             for message in filter(None, (row["error"], row["notes"])):
@@ -79,6 +80,7 @@ def _say(message: str) -> None:
 def _setup(options: Namespace, mode: str | None) -> Setup:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # from the imports of other libraries
+        warnings.showwarning = lambda message, *_: _say(str(message))
         path, name = options.adapter, str(options.adapter)
         path = (
             pretrained.path_of(name) if name in pretrained.NOTICES and not path.is_file() else path

@@ -6,6 +6,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from ..inputs.readers import of_raw
 from .hypnograms.reading import check_epoch_length
 from .hypnograms.stages import STAGES, UNSCORED, Vocabulary
 
@@ -23,18 +24,19 @@ def to_annotations(
     ----------
     labels : array-like, shape (n,)
         Stages as 0 (W) to 4 (REM), with -1 for unscored, or as their names.
-    night : braindecode dataset, optional
+    night : braindecode dataset or mne.io.Raw, optional
         The one recording that they were predicted from, which supplies each epoch's onset and
         length and the clock. Give it whenever epochs were left out, or they will shift.
     epoch_length : float, default=30
-        Seconds in an epoch, without ``night``.
+        Seconds in an epoch, unless ``night`` is a dataset.
     orig_time : datetime, optional
         When the first epoch began, without ``night``.
 
     Returns
     -------
     mne.Annotations
-        One per epoch.
+        One per epoch. Those of a ``Raw`` follow its samples, and mark each pause as EEGLAB does:
+        with a ``boundary`` that has the length of the missing time.
     """
     check_epoch_length(epoch_length)
     labels = np.asarray(labels)
@@ -51,6 +53,8 @@ def to_annotations(
         return mne.Annotations(
             epoch_length * np.arange(len(stages)), epoch_length, stages, orig_time
         )
+    if isinstance(night, mne.io.BaseRaw):
+        return _along_raw(stages, night, epoch_length)
     recordings = getattr(night, "datasets", [night])
     if len(recordings) != 1 or len(night) != len(stages):
         raise ValueError(
@@ -61,3 +65,20 @@ def to_annotations(
     starts, stops = recordings[0].crop_inds[:, 1:].T / raw.info["sfreq"]
     # As in raw.annotations, onsets count from the start of the recording before any cropping.
     return mne.Annotations(starts + raw.first_time, stops - starts, stages, raw.info["meas_date"])
+
+
+def _along_raw(stages: list, raw: mne.io.BaseRaw, epoch_length: float) -> mne.Annotations:
+    if len(stages) != int(raw.duration / epoch_length + 1e-6):
+        raise ValueError(
+            f"The Raw lasts {raw.duration:g} s, which is not {len(stages)} epochs of "
+            f"{epoch_length:g} s. Pass the Raw that was predicted, and its epoch_length."
+        )
+    # With no date, set_annotations counts from the first sample that is left.
+    start = raw.info["meas_date"]
+    first = raw.first_time if start else 0
+    notes = mne.Annotations(
+        first + epoch_length * np.arange(len(stages)), epoch_length, stages, start
+    )
+    begins, onsets = of_raw(raw).stretches.T
+    pauses = np.diff(onsets - begins, prepend=0)
+    return notes.append(first + begins[pauses > 0.01], pauses[pauses > 0.01], "boundary")

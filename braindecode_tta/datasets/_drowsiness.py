@@ -7,7 +7,7 @@ import pooch
 from braindecode.datasets import BaseConcatDataset
 from scipy.io import loadmat
 
-from .._storage import PathLike
+from .._storage import PathLike, as_path
 from ._night import recording_info, windows_of
 from .hypnograms.arrays import MAT_ERRORS
 
@@ -42,7 +42,7 @@ def load_drowsiness(path: PathLike | None = None) -> BaseConcatDataset:
     """
     if path is None:
         return _from_download()
-    return _read(Path(path).expanduser())
+    return _read(as_path(path))
 
 
 def _read(file: Path) -> BaseConcatDataset:

@@ -13,6 +13,7 @@ from braindecode.datasets import BaseConcatDataset, EEGWindowsDataset
 from .._storage import PathLike
 from ..inputs import Layout
 from ..inputs.edf import NO_DATE
+from ..inputs.readers import is_discontinuous
 from ..inputs.signal import Steps
 from ._timed import TimedRecording
 from .hypnograms.annotations import of_annotations
@@ -89,6 +90,8 @@ def read_night(
     labels = np.full(len(onsets), -1)
     if isinstance(hypnogram, mne.Annotations):
         scoring, name = of_annotations(hypnogram, Vocabulary(codes)), "the hypnogram"
+        if hypnogram is getattr(psg, "annotations", None) and not is_discontinuous(psg):
+            scoring.clock = "samples"
     elif hypnogram is not None:
         scoring = read_scoring(hypnogram, codes, column, epoch_length, recording)
         name = str(hypnogram)

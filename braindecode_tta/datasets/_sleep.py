@@ -13,7 +13,7 @@ import numpy as np
 from braindecode.datasets import BaseConcatDataset, SleepPhysionet
 from mne.datasets.sleep_physionet.age import data_path, fetch_data
 
-from .._storage import PathLike
+from .._storage import PathLike, as_path
 from ..inputs.edf import read_header
 from ._night import read_night
 from .hypnograms import read_hypnogram
@@ -93,7 +93,7 @@ def _files_in(path: PathLike | None) -> Iterator[Path]:
     if path is None:
         yield Path(data_path())
         return
-    folder = Path(path).expanduser().absolute()
+    folder = as_path(path).absolute()
     previous = os.environ.get(_VARIABLE)
     with ExitStack() as stack:
         if folder.name == _SUBFOLDER:
@@ -146,7 +146,7 @@ def load_shhs(
     braindecode.datasets.BaseConcatDataset
         As from :func:`load_sleep_edf`, with the visit as ``recording``.
     """
-    folder = Path(folder).expanduser()
+    folder = as_path(folder)
     found = {
         (int(match[2]), int(match[1])): path
         for path in folder.rglob("shhs*.edf")

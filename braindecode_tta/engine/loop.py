@@ -122,7 +122,8 @@ class Engine:
         if queue.n_bad:
             messages.append(
                 f"{queue.n_bad} of {queue.n_seen} windows were flat, railed, non-finite or marked "
-                "as bad. Each repeats the previous output; the trace marks them as bad."
+                "as bad, or held only an amplifier's noise. Each repeats the previous output; the "
+                "trace marks them as bad."
             )
         for channel in np.flatnonzero(queue.n_flat >= _LONG_FLAT).tolist():
             name = repr(self.ch_names[channel]) if self.ch_names else channel

@@ -58,7 +58,7 @@ class Recipe:
         """Wrap ``X``, to be prepared for the network when it is read."""
         if isinstance(X, Windows):
             return X
-        windows = as_windows(X, self.layout)
+        windows = as_windows(X, self.layout, self.offline)
         is_even = all(isinstance(part.data, np.ndarray) for part in windows.parts)
         is_even &= len({part.n_rows for part in windows.parts}) == 1
         if is_even and self.sequence is None and is_list_of_recordings(X):

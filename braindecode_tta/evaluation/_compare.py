@@ -16,11 +16,14 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sklearn.model_selection import GroupKFold
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils import get_tags
 from skorch import NeuralNet
 from tqdm.auto import tqdm
 
 from .._parallel import in_parallel
-from .._storage import PathLike
+from .._storage import PathLike, as_path
 from ..adapter import TestTimeAdapter
 from ..coherence import coherence
 from ..engine import Engine, Recipe
@@ -61,8 +64,9 @@ def compare(
 
     Parameters
     ----------
-    model : torch.nn.Module, skorch net, EEGClassifier or FrozenEstimator
-        A trained network or, with ``cv``, an estimator to train.
+    model : torch.nn.Module, skorch net, EEGClassifier, FrozenEstimator, adapter or Pipeline
+        A trained network or, with ``cv``, an estimator to train. An adapter gives its settings
+        to every method. A Pipeline's earlier steps transform ``X`` before any shift.
     X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
         Windows, in time order within each recording.
     y : array-like of shape (n,), or None
@@ -111,11 +115,22 @@ def compare(
         :ref:`verdicts`), ``ms_per_window``, ``n_updates``, and ``error``,
         which is missing unless the method failed there.
     """
-    base = TestTimeAdapter(
-        model, profile=profile, random_state=random_state, output=output, signal=signal
+    if isinstance(model, Pipeline):
+        given = as_windows(X)
+        y = given.labels() if y is None else y
+        subjects = given.subjects() if subjects is None else subjects
+        groups = given.recording_ids() if groups is None else groups
+        model, X = model[-1], _transformed(model[:-1], X, groups, cv is not None)
+    base = copy.copy(model) if isinstance(model, TestTimeAdapter) else TestTimeAdapter(model)
+    settings = {"profile": profile, "output": output, "signal": signal, "sequence": sequence}
+    base.set_params(
+        random_state=random_state, **{k: v for k, v in settings.items() if v is not None}
     )
+    if profile is not None:
+        vars(base).pop("profile_", None)
     base._settings()
-    base.sequence = sequence_of(model, resolve_sequence(sequence), X)
+    model, signal = base.model, base.signal
+    base.sequence = sequence_of(model, resolve_sequence(base.sequence), X)
     will_train = cv is not None and isinstance(model, NeuralNet)
     if will_train:
         windows = base._source_windows(X, groups, base.sequence, signal)
@@ -129,7 +144,7 @@ def compare(
         raise ValueError("compare needs scored windows: pass y, or a dataset that holds labels.")
     people = _subjects(windows, recordings, subjects)
     setups, shifts = _setups(methods, base), _named_shifts(shifts)
-    folder = None if cache is None else Path(cache).expanduser()
+    folder = None if cache is None else as_path(cache)
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
 
@@ -171,6 +186,20 @@ def compare(
                 rows += finished
                 bar.update()
     return _table(rows)
+
+
+def _transformed(steps: Pipeline, X: Any, groups: Any, has_folds: bool) -> Any:
+    for name, step in steps.steps:
+        if step in (None, "passthrough"):
+            continue
+        if has_folds and get_tags(step).requires_fit and not isinstance(step, FunctionTransformer):
+            raise ValueError(
+                f"The Pipeline's step {name!r} learns from data, and compare does not fit it in "
+                "each fold. Leave cv out and pass a fitted Pipeline, or transform X beforehand."
+            )
+        options = {"groups": groups} if "groups" in signature(step.transform).parameters else {}
+        X = step.transform(X, **options)
+    return X
 
 
 @dataclass

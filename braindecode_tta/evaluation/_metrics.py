@@ -8,8 +8,9 @@ from scipy import stats
 from sklearn import metrics
 
 from .._checks import check_choice
-from ..inputs import per_window
-from ..source.labels import UNSCORED, output_numbers
+from ..datasets.hypnograms.stages import STAGES, stage_of_word
+from ..inputs.arrays import joined, per_window
+from ..source.labels import UNSCORED, output_numbers, scored
 
 METRICS = (
     "accuracy",
@@ -45,9 +46,10 @@ def compute_metrics(y: Any, probabilities: Any, classes: Any = None) -> dict[str
     y : array-like, shape (n,)
         True labels, with -1 for unscored.
     probabilities : array-like, shape (n, n_classes)
-        Predicted probabilities.
+        Predicted probabilities; or labels of shape (n,), which give no ``ece`` or ``auroc``.
     classes : array-like, shape (n_classes,), optional
-        The label of each column. By default 0, 1 and so on.
+        The label of each column. By default 0, 1 and so on or, if ``y`` names sleep stages, the
+        five in the package's order.
 
     Returns
     -------
@@ -56,6 +58,20 @@ def compute_metrics(y: Any, probabilities: Any, classes: Any = None) -> dict[str
         ``kappa``, ``mcc``, ``ece`` (15 bins), ``auroc`` (mean of one against the rest) and
         for each class ``f1_<label>``, ``precision_<label>`` and ``recall_<label>``.
     """
+    given = [joined(y), joined(probabilities)] if np.ndim(probabilities) == 1 else [joined(y)]
+    labels = {label for values in given for label in values[scored(values)].tolist()}
+    names = [label for label in labels if isinstance(label, str)]
+    if classes is None and names and all(map(stage_of_word, names)):
+        classes = STAGES
+    if len(given) == 2:
+        classes = np.asarray(sorted(labels) if classes is None else classes)
+        predicted = output_numbers(given[1], classes)
+        y = np.where(
+            predicted < 0, UNSCORED, output_numbers(per_window("y", y, len(predicted)), classes)
+        )
+        y = np.array([*classes.tolist(), "unscored"], dtype=object)[y]
+        scores = compute_metrics(y, np.eye(len(classes))[predicted], classes)
+        return scores | {"ece": np.nan, "auroc": np.nan}
     probabilities = np.asarray(probabilities, dtype=float)
     classes = np.arange(probabilities.shape[-1]) if classes is None else np.asarray(classes)
     if probabilities.shape[1:] != classes.shape:

@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+import mne
 import numpy as np
 
 from ..datasets.hypnograms.reading import check_epoch_length
@@ -29,9 +30,10 @@ def sleep_statistics(stages: Any, epoch_length: float = 30.0) -> dict[str, float
 
     Parameters
     ----------
-    stages : array-like, shape (n,)
+    stages : array-like of shape (n,), or mne.Annotations
         A stage for every epoch from lights out to lights on: 0 (W) to 4 (REM) with -1 for
         unscored, or their names. ``NREM``, ``light``, ``deep`` and ``sleep`` are understood too.
+        Annotations keep the pauses of a recording, which count as unscored time in bed.
     epoch_length : float, default=30
         Seconds in an epoch.
 
@@ -54,7 +56,8 @@ def sleep_statistics(stages: Any, epoch_length: float = 30.0) -> dict[str, float
     1.5
     """
     check_epoch_length(epoch_length)
-    labels = np.asarray(stages)
+    is_timed = isinstance(stages, mne.Annotations)
+    labels = _on_a_grid(stages, epoch_length) if is_timed else np.asarray(stages)
     if labels.ndim != 1 or not len(labels):
         raise ValueError(f"Expected a stage for each epoch, of shape (n,), got {labels.shape}.")
     numbers = {-2: UNSCORED, -1: UNSCORED, **dict(enumerate(STAGES))}
@@ -88,6 +91,23 @@ def sleep_statistics(stages: Any, epoch_length: float = 30.0) -> dict[str, float
         epochs.count(frozenset()) * minutes,
     )
     return dict(zip(STATISTICS, map(float, values), strict=True))
+
+
+def _on_a_grid(annotations: mne.Annotations, epoch_length: float) -> np.ndarray:
+    """Give the stage of each epoch from the first to the last, with each boundary's pause."""
+    epochs, paused = {}, 0.0
+    for note in sorted(annotations, key=lambda a: (a["onset"], a["description"] != "boundary")):
+        if note["description"] == "boundary":
+            paused += note["duration"]
+        elif stages_in(note["description"]) is not None:
+            epochs[note["onset"] + paused] = note
+    first = min(epochs, default=0)
+    grid = {
+        round((onset - first) / epoch_length) + step: note["description"]
+        for onset, note in epochs.items()
+        for step in range(max(round(note["duration"] / epoch_length), 1))
+    }
+    return np.array([grid.get(slot, UNSCORED) for slot in range(max(grid, default=-1) + 1)])
 
 
 def stages_in(name: str) -> frozenset[str] | None:

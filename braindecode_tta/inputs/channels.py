@@ -3,7 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import mne
 from mne.io.constants import FIFF
@@ -17,6 +18,8 @@ Derivation = tuple[tuple[int, int], ...]
 # Electrodes that have two names: the mastoids, and those renamed in the 10-10 system.
 _ALIASES = {"a1": "m1", "a2": "m2", "t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 _COMMON_REFERENCES = ("ref", "le", "avg")
+# The name of a numbered cap's socket, and those of them that no 10-20 electrode has.
+_SOCKET, _ONLY_A_SOCKET = r"[a-h]\d{1,2}", r"[bdgh]\d{1,2}|[acf](1[1-9]|[23]\d)"
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Channels:
     # The microvolts in one unit of each channel's values; None where the unit is unknown.
     microvolts: tuple[float | None, ...]
     bads: tuple[str, ...] = ()
+    # The projectors that are not applied yet.
+    projectors: tuple[str, ...] = ()
 
     @classmethod
     def of_info(cls, info: mne.Info, microvolts: float = 1e6, owner: str = "X") -> "Channels":
@@ -39,9 +44,16 @@ class Channels:
         kinds = tuple(map(_kind_in_mne, info["chs"]))
         factors = tuple(1.0 if kind == "other" else microvolts for kind in kinds)
         rates = (float(info["sfreq"]),) * len(kinds)
-        return cls(
-            owner, tuple(map(str, info["ch_names"])), kinds, rates, factors, (*info["bads"],)
-        )
+        pending = tuple(projector["desc"] for projector in info["projs"] if not projector["active"])
+        labels = tuple(map(str, info["ch_names"]))
+        return cls(owner, labels, kinds, rates, factors, (*info["bads"],), pending)
+
+    @property
+    def sockets(self) -> set[str]:
+        """The channels that are numbered sockets of a cap, whatever electrode they are named as."""
+        names = {label: _electrodes(label)[0] for label in self.labels}
+        is_cap = sum(bool(re.fullmatch(_ONLY_A_SOCKET, name)) for name in names.values()) > 2
+        return {x for x, name in names.items() if is_cap and re.fullmatch(f"{_SOCKET}|m[12]", name)}
 
 
 def _kind_in_mne(channel: dict) -> str:
@@ -73,6 +85,7 @@ def choose_channels(channels: Channels, expected: Layout, is_cut: bool) -> Choic
         asked = f"no channel {entry!r}" if isinstance(entry, str) else f"none of {list(entry)}"
         raise ValueError(
             f"There is {asked} in {channels.owner}, only {labels}. Name one of those in channels=."
+            + " They are a cap's numbered sockets, and no 10-20 names." * bool(channels.sockets)
         )
     if len(set(found)) < len(found):
         raise ValueError(f"channels holds duplicate names for one channel: {list(wanted)}.")
@@ -92,8 +105,19 @@ def choose_channels(channels: Channels, expected: Layout, is_cut: bool) -> Choic
     used = [labels[index] for derivation in derivations for index, _ in derivation]
     if bads := [label for label in used if label in channels.bads]:
         warnings.append(
-            f"The channels {bads} are marked as bad in info['bads'], and the network is given "
-            "them all the same. Interpolate them, or choose others."
+            f"The channels {bads} are marked as bad in info['bads'] or channels.tsv, and the "
+            "network is given them all the same. Interpolate them, or choose others."
+        )
+    is_capped = any(re.fullmatch(_ONLY_A_SOCKET, plain_name(name)) for name in names)
+    if wanted and not is_capped and (sockets := channels.sockets & set(used)):
+        warnings.append(
+            f"The channels {sorted(sockets)} of {channels.owner} are numbered sockets of a cap. "
+            "They do not lie where the 10-20 electrodes of those names do: check the cap's layout."
+        )
+    if channels.projectors:
+        warnings.append(
+            f"The projectors {list(channels.projectors)} of {channels.owner} are not applied, and "
+            "the network is given the data without them. Call apply_proj() or del_proj() first."
         )
     own = [
         labels[terms[0][0]] if terms == ((terms[0][0], 1),) else names[row]
@@ -112,8 +136,32 @@ def numbered(labels: Sequence[str]) -> list[str]:
 
 
 def _first_match(entry: str | tuple[str, ...], channels: Channels) -> tuple[str, Derivation | None]:
-    """Give the first of an entry's names that the recording has, with its channels."""
-    names, labels = (entry,) if isinstance(entry, str) else entry, numbered(channels.labels)
+    """Give the first of an entry's names that the recording has, with its channels.
+
+    Among several, sockets never count, and bad channels only if there are no others.
+    """
+    labels = numbered(channels.labels)
+    if isinstance(entry, str):
+        return _match((entry,), channels, labels)
+    for hidden in (channels.sockets | set(channels.bads), channels.sockets):
+        shown = tuple(f"{i}?" if x in hidden else x for i, x in enumerate(channels.labels))
+        name, found = _match(entry, replace(channels, labels=shown), numbered(shown))
+        if found:
+            return name, found
+        # An electrode that is named alone may have any reference.
+        for name, (index, label) in product(entry, enumerate(shown)):
+            electrode, *reference = _electrodes(label)
+            is_pair = bool(re.fullmatch(r"\(?\w{1,8}(\+\w+)?\)?", "".join(reference)))
+            if (
+                is_pair
+                and _electrodes(name) == (electrode,)
+                and _kind(label) in (None, _kind(name))
+            ):
+                return name, ((index, 1),)
+    return entry[0], None
+
+
+def _match(names: tuple, channels: Channels, labels: list[str]) -> tuple[str, Derivation | None]:
     for name in names:
         try:
             found = find_channel(name, channels.labels) or find_channel(name, labels)

@@ -19,13 +19,14 @@ from .preparation import Preparation, Prepared
 from .private import holds_epochs, lazy_info
 from .readers import as_annotated, of_windows
 from .signal import Signal, Steps
+from .survey import survey
 from .units import VOLTS_OR_MICROVOLTS
 from .windows import Part, Windows
 
 _LIBRARIES = ("torch.", "skorch.", "braindecode.datasets.base")
 
 
-def dataset_parts(dataset: Any, expected: Layout) -> Windows:
+def dataset_parts(dataset: Any, expected: Layout, offline: bool) -> Windows:
     """Give a dataset's windows. Without a ``Signal``, their values are taken as they are."""
     leaves, owners, rows, is_plain = _flattened(dataset)
     transform, parts, warnings = target_transform(dataset), [], []
@@ -50,7 +51,7 @@ def dataset_parts(dataset: Any, expected: Layout) -> Windows:
         shape = part.read(np.arange(1)).shape[1:] if info and len(own) else ()
         # A transform may have made the items into something that the info does not describe.
         if info and shape == (info["nchan"], _stored_length(leaf)):
-            part, said = _described(part, leaf, own, info, expected, is_plain)
+            part, said = _described(part, leaf, own, info, expected, is_plain, offline)
             expected = expected.completed(replace(part.layout, n_times=None))
             warnings += said
         parts.append(part)
@@ -69,29 +70,47 @@ def signal_of_dataset(dataset: Any) -> tuple[Signal | None, list[str]]:
     if differing:
         return None, [f"The recordings of X were not all preprocessed alike. {cure}"]
     said = f"X was preprocessed with {others}, which will not be repeated on new data. {cure}"
-    if steps == Steps():
+    info = _info(leaves[0]) if leaves else None
+    if info is None or leaves[0][0][0].shape[:1] != (info["nchan"],):
         return None, [said] * bool(others)
-    in_volts = steps.scale is None and _is_in_volts(partial(_read, leaves[0]), len(leaves[0]))
-    band, scale = steps.band if any(steps.band) else None, 1e-6 if in_volts else steps.scale
-    return Signal(band=band, notch=steps.notch or None, scale=scale), [said] * bool(others)
+    # A Signal starts from microvolts, and a dataset is in whatever its steps left it in.
+    factors = 1 / _microvolts(partial(_read, leaves[0]), len(leaves[0]), info)
+    is_data = _is_data(info)
+    scale = steps.scale or (None if factors[is_data.argmax()] == 1 else 1e-6)
+    bypass = {
+        name: float(factor)
+        for name, factor, is_own in zip(info["ch_names"], factors, is_data, strict=True)
+        if not is_own and (steps != Steps() or factor != (scale or 1))
+    }
+    if steps == Steps() and not (scale or bypass):
+        return None, [said] * bool(others)
+    band, notch = steps.band if any(steps.band) else None, steps.notch or None
+    signal = Signal(band=band, notch=notch, scale=scale, bypass=bypass or None)
+    return signal, [said] * bool(others)
 
 
 def _described(
-    part: Part, leaf: Any, own: np.ndarray, info: mne.Info, expected: Layout, is_plain: bool
+    part: Part,
+    leaf: Any,
+    own: np.ndarray,
+    info: mne.Info,
+    expected: Layout,
+    is_plain: bool,
+    offline: bool,
 ) -> tuple[Part, list[str]]:
     """Prepare the windows of a braindecode dataset, which knows its channels and times."""
-    steps, microvolts, warnings = expected.steps, 1.0, []
+    steps, channels, warnings = expected.steps, Channels.of_info(info, 1.0), []
     if steps is not None:
         done, others = recorded_steps(leaf)
         steps = remaining(steps, done)
-        microvolts = 1e6 if _is_in_volts(part.read, part.n_rows) else 1.0
-        if others and steps != Steps(scale=1 / microvolts) and steps != Steps():
+        microvolts = _microvolts(part.read, part.n_rows, info)
+        channels = replace(channels, microvolts=tuple(microvolts.tolist()))
+        if others and replace(steps, bypass=()) not in (Steps(scale=1 / microvolts.max()), Steps()):
             warnings.append(f"X was preprocessed with {others}, and the Signal comes on top of it.")
-    channels = Channels.of_info(info, microvolts)
     preparation = Preparation(channels, replace(expected, steps=steps), _stored_length(leaf))
     (leads,), onsets = preparation.leads, np.asarray(leaf.crop_inds)[own, 1] / info["sfreq"]
     length = leads.n_samples / leads.rate
-    recorded, begins = of_windows(part.read, onsets, leads.n_samples, channels), None
+    recorded, begins, times = of_windows(part.read, onsets, leads.n_samples, channels), None, onsets
     if lazy_info(leaf) is None and not holds_epochs(leaf):
         whole = as_annotated(leaf.raw, channels)
         is_continuous = len(recorded.stretches) < len(onsets)
@@ -110,16 +129,32 @@ def _described(
         and preparation.layout.n_times == _stored_length(leaf)
         and not (steps or recorded.bad_spans)
     )
+    if steps is None:  # the values are in no known unit
+        leads.floors[:] = 0
+    warnings += [] if is_idle else survey(recorded, preparation, offline)
     data = part.data if is_idle else Prepared(recorded, preparation, begins)
-    part = replace(part, data=data, layout=preparation.layout, onsets=onsets)
+    part = replace(part, data=data, layout=preparation.layout, onsets=onsets, times=times)
     return part, preparation.warnings + warnings
 
 
-def _is_in_volts(read: Callable[[np.ndarray], np.ndarray], n_rows: int) -> bool:
-    """Tell a dataset that is still in MNE's volts from one in microvolts; neither says."""
+def _is_data(info: mne.Info) -> np.ndarray:
+    """Flag the channels that MNE's filters and ``apply_function`` change by default."""
+    kinds = info.get_channel_types()
+    return ~np.isin(
+        kinds, ("eog", "emg", "ecg", "misc", "stim", "resp", "bio", "gsr", "temperature")
+    )
+
+
+def _microvolts(
+    read: Callable[[np.ndarray], np.ndarray], n_rows: int, info: mne.Info
+) -> np.ndarray:
+    """Tell the channels that are still in MNE's volts from those in microvolts; nothing says."""
     spreads = read(np.linspace(0, n_rows - 1, 5).astype(int)).std(-1)
-    spreads = spreads[spreads > 0]
-    return bool(len(spreads) and np.median(spreads) < VOLTS_OR_MICROVOLTS)
+    is_voltage, factors = np.array(Channels.of_info(info).kinds) != "other", np.ones(info["nchan"])
+    for group in (is_voltage & _is_data(info), is_voltage & ~_is_data(info)):
+        own = spreads[:, group][spreads[:, group] > 0]
+        factors[group] = 1e6 if len(own) and np.median(own) < VOLTS_OR_MICROVOLTS else 1
+    return factors
 
 
 def target_transform(dataset: Any) -> Callable[[Any], Any] | None:

@@ -14,6 +14,8 @@ import numpy as np
 _BLOCK = 256
 _ANNOTATIONS = ("EDF Annotations", "BDF Annotations")
 _MAX_ANNOTATION_BYTES = 50 * 10**6
+# The records whose annotations are read at once.
+_RECORDS = 1024
 # The date of a clock that has a time of day and nothing more.
 NO_DATE = datetime(1970, 1, 1, tzinfo=UTC)
 # The date that EDF prescribes for anonymised files.
@@ -72,13 +74,17 @@ class Edf:
         values += low - least * step
         return values
 
-    def annotations(self) -> list[tuple[float, float, str]]:
-        """Read the onset, duration and text of each annotation."""
-        events = []
-        for index in self._annotation_channels():
-            for onset, duration, texts in _TAL.findall(self._bytes(index).tobytes()):
-                words = filter(None, texts.split(b"\x14"))
-                events += [(float(onset), float(duration or 0), _text(word)) for word in words]
+    def annotations(self, is_limited: bool = True) -> list[tuple[float, float, str]]:
+        """Read the onset, counted from the first sample, duration and text of each annotation."""
+        events, fraction = [], self._fraction()
+        for index in self._annotation_channels(is_limited):
+            for first in range(0, self.n_records, _RECORDS):
+                stored = self._bytes(index, slice(first, first + _RECORDS)).tobytes()
+                events += [
+                    (round(float(onset) - fraction, 9), float(duration or 0), _text(word))
+                    for onset, duration, texts in _TAL.findall(stored)
+                    for word in filter(None, texts.split(b"\x14"))
+                ]
         return events
 
     def stretches(self) -> list[tuple[float, float]]:
@@ -95,12 +101,20 @@ class Edf:
                 "or out of order. Export it again."
             )
         firsts = np.flatnonzero(np.r_[True, pauses > 0.01])
+        onsets = (onsets - self._fraction()).round(9)
         return [(first * self.record_duration, float(onsets[first])) for first in firsts]
 
-    def _annotation_channels(self) -> list[int]:
+    def _fraction(self) -> float:
+        """Give how far into the header's second the first sample lies, by EDF+'s first stamp."""
+        channels = self._annotation_channels(False)
+        stamp = channels and _TAL.match(self._bytes(channels[0], slice(1)).tobytes())
+        is_clock = stamp and stamp[3].startswith(b"\x14") and self.signals()
+        return float(stamp[1]) if stamp and is_clock and 0 < float(stamp[1]) < 1 else 0.0
+
+    def _annotation_channels(self, is_limited: bool = True) -> list[int]:
         channels = [i for i, label in enumerate(self.labels) if label in _ANNOTATIONS]
         n_samples = self.n_records * sum(self.samples_per_record[i] for i in channels)
-        if n_samples * self.sample_size > _MAX_ANNOTATION_BYTES:
+        if is_limited and n_samples * self.sample_size > _MAX_ANNOTATION_BYTES:
             raise ValueError(
                 f"{self.path} has annotations over the limit of 50 MB. Export the stages alone."
             )

@@ -5,9 +5,10 @@ from math import ceil
 
 import mne
 import numpy as np
-from scipy.signal import fftconvolve, firwin, resample_poly
+from scipy.signal import fftconvolve, firwin, freqz, resample_poly
 
 from .._screening import LARGEST, RAIL_SAMPLES
+from .screening import is_flat
 from .signal import Steps, require
 
 
@@ -18,16 +19,26 @@ class Filter:
     however the recording was cut into chunks.
     """
 
-    def __init__(self, rate: float, n_samples: int, n_times: int, steps: Steps | None) -> None:
-        self._n_samples, self._n_times, self._steps = n_samples, n_times, steps
-        self._taps = np.ones(1) if steps is None else _design(steps, rate)
+    def __init__(
+        self, rate: float, n_samples: int, n_times: int, steps: Steps | None, sfreq: float
+    ) -> None:
+        self._rate, self._n_samples, self._n_times, self._steps = rate, n_samples, n_times, steps
+        self.is_declared = steps is not None
+        self._taps = np.ones(1) if steps is None else _design(steps, rate, sfreq)
         self._up, self._down = Fraction(n_times, n_samples).as_integer_ratio()
-        self._antialias = None if n_times == n_samples else _antialias(self._up, self._down)
+        self._antialias = None if n_times == n_samples else antialias(self._up, self._down)
         self._reach = 0 if self._antialias is None else ceil(len(self._antialias) / 2 / self._up)
         # The samples that are wanted on either side of a window.
         self.margin = 0 if steps is None else len(self._taps) // 2 + self._reach
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
+    def gain(self, hertz: float) -> float:
+        """Give the share of a sine's amplitude that gets through, folded or not."""
+        gain = abs(freqz(self._taps, worN=[hertz], fs=self._rate)[1][0])
+        if self._antialias is None:
+            return gain
+        return gain * abs(freqz(self._antialias, worN=[hertz], fs=self._rate * self._up)[1][0])
+
+    def __call__(self, rows: np.ndarray, is_bypassed: np.ndarray) -> np.ndarray:
         """Map (n, margin + n_samples + margin), with NaN where there is no signal, to windows."""
         if self._antialias is None and len(self._taps) == 1:
             return rows
@@ -38,12 +49,14 @@ class Filter:
         else:
             rows = self._with_edges(rows)
         rows[is_missing] = 0
-        if len(self._taps) > 1:
+        if half := len(self._taps) // 2:
+            unfiltered = rows[is_bypassed, half:-half]
             rows = fftconvolve(rows, self._taps[None], "valid", axes=1)
+            rows[is_bypassed] = unfiltered
         if self._antialias is not None:
             rows = self._resampled(rows)
         # A filter's ripple must not make a flat or railed channel look alive.
-        is_dead, has_high_pass = _is_dead(recorded), self._steps and self._steps.band[0]
+        is_dead, has_high_pass = is_flat(recorded), self._steps and self._steps.band[0]
         rows[is_dead] = 0 if has_high_pass else recorded[is_dead, :1]
         rows[is_missing] = np.nan
         return rows
@@ -71,13 +84,23 @@ class Filter:
         return rows[:, first : first + self._n_times]
 
 
-def _design(steps: Steps, rate: float) -> np.ndarray:
+def transitions(low: float | None, high: float | None) -> tuple[float, float]:
+    """Give the widths in Hz that MNE gives to the two edges of a band, at a high rate."""
+    return min(max((low or 0) / 4, 2), low or 0), max((high or 0) / 4, 2)
+
+
+def _design(steps: Steps, rate: float, sfreq: float) -> np.ndarray:
     """Join the band-pass and the notches of MNE's defaults into one zero-phase filter."""
     taps, highest = np.ones(1), rate / 2
     limit = f"{highest:g} Hz, the highest frequency in a recording at {rate:g} Hz"
     if any(steps.band):
         require(max(filter(None, steps.band)) < highest, "band", steps.band, f"below {limit}")
-        taps = mne.filter.create_filter(None, rate, *steps.band, verbose="error")
+        # The band must close as early as it did at the network's own rate, or hum that the network
+        # has never met gets through from a faster recording.
+        room = min(rate, sfreq) / 2 - (steps.band[1] or 0)
+        width = room if 0 < room < transitions(*steps.band)[1] else "auto"
+        options = {"h_trans_bandwidth": width, "verbose": "error"}
+        taps = mne.filter.create_filter(None, rate, *steps.band, **options)
     for frequency in steps.notch:
         low, high = frequency + np.array([-1, 1]) * (frequency / 400 + 0.5)
         fits = low > 0.5 and high + 0.5 < highest
@@ -87,7 +110,7 @@ def _design(steps: Steps, rate: float) -> np.ndarray:
     return taps
 
 
-def _antialias(up: int, down: int) -> np.ndarray:
+def antialias(up: int, down: int) -> np.ndarray:
     """Design SciPy's default filter, but with no ripple on an offset, which may be huge."""
     taps = firwin(20 * max(up, down) + 1, 1 / max(up, down), window=("kaiser", 5.0))
     phases = np.arange(len(taps)) % up
@@ -99,14 +122,6 @@ def _signal_length(side: np.ndarray, n_samples: int) -> np.ndarray:
     is_over = np.logical_or.accumulate(~(np.abs(side) < LARGEST), axis=1)
     lengths, side = (~is_over).sum(1), np.where(is_over, np.nan, side)
     for start in range(0, side.shape[1], n_samples):
-        is_dead = _is_dead(side[:, start : start + n_samples]) & (lengths - start >= RAIL_SAMPLES)
+        is_dead = is_flat(side[:, start : start + n_samples]) & (lengths - start >= RAIL_SAMPLES)
         lengths[is_dead] = start
     return lengths
-
-
-def _is_dead(rows: np.ndarray) -> np.ndarray:
-    """Flag the rows that are flat or railed, leaving NaN aside."""
-    low, high = (ufunc.reduce(rows, 1, keepdims=True) for ufunc in (np.fmin, np.fmax))
-    if rows.shape[1] < RAIL_SAMPLES:
-        return (low == high)[:, 0]
-    return np.asarray(~((rows > low) & (rows < high)).any(1))

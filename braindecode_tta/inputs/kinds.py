@@ -16,12 +16,13 @@ from .layout import Layout
 from .preparation import Preparation, Prepared, first_samples
 from .private import event_rate
 from .readers import of_raw, of_windows
+from .survey import survey
 from .windows import Part, Windows
 
 _MNE = mne.io.BaseRaw | mne.BaseEpochs
 
 
-def as_windows(X: Any, expected: Layout | None = None) -> Windows:
+def as_windows(X: Any, expected: Layout | None = None, offline: bool = False) -> Windows:
     """Wrap any supported ``X``. What names its channels and rate is matched to ``expected``.
 
     The scale and clip of a ``Signal`` are left to :func:`.scaling.scaled`, which needs the groups.
@@ -35,12 +36,12 @@ def as_windows(X: Any, expected: Layout | None = None) -> Windows:
             "through adapter.stream(), or collect them into an array."
         )
     if isinstance(X, Dataset | SliceDataset):
-        return dataset_parts(X, expected)
+        return dataset_parts(X, expected, offline)
     parts, warnings = [], []
     for recording in X if is_list_of_recordings(X) else [X]:
         if isinstance(recording, _MNE):
             cut = _raw_part if isinstance(recording, mne.io.BaseRaw) else _epochs_part
-            part, said = cut(recording, expected)
+            part, said = cut(recording, expected, offline)
             # Later recordings follow the first, so that one column holds one electrode.
             expected = expected.completed(part.layout)
             warnings += said
@@ -76,7 +77,7 @@ def _array_part(X: Any) -> Part:
     return Part(array, len(array))
 
 
-def _epochs_part(epochs: mne.BaseEpochs, expected: Layout) -> tuple[Part, list[str]]:
+def _epochs_part(epochs: mne.BaseEpochs, expected: Layout, offline: bool) -> tuple[Part, list[str]]:
     # Lazy epochs know their number only once rejection has run, which changes the object.
     epochs = epochs if epochs.preload else epochs.copy().drop_bad(verbose="error")
     channels, onsets = Channels.of_info(epochs.info), epochs.events[:, 0] / event_rate(epochs)
@@ -86,14 +87,15 @@ def _epochs_part(epochs: mne.BaseEpochs, expected: Layout) -> tuple[Part, list[s
     prepared = Prepared(
         recorded, preparation, np.arange(len(epochs)) * leads.n_samples / leads.rate
     )
-    return Part(prepared, len(epochs), preparation.layout, onsets), preparation.warnings
+    warnings = preparation.warnings + survey(recorded, preparation, offline)
+    return Part(prepared, len(epochs), preparation.layout, onsets), warnings
 
 
 def _read_epochs(epochs: mne.BaseEpochs, rows: np.ndarray) -> np.ndarray:
     return epochs.get_data(np.arange(len(epochs.ch_names)), rows, verbose="error")
 
 
-def _raw_part(raw: mne.io.BaseRaw, expected: Layout) -> tuple[Part, list[str]]:
+def _raw_part(raw: mne.io.BaseRaw, expected: Layout, offline: bool) -> tuple[Part, list[str]]:
     """Cut a Raw along its own axis of time, so that row k begins k windows into it."""
     recorded = of_raw(raw)
     preparation = Preparation(recorded.channels, expected)
@@ -108,5 +110,7 @@ def _raw_part(raw: mne.io.BaseRaw, expected: Layout) -> tuple[Part, list[str]]:
         )
     prepared = Prepared(recorded, preparation, begins)
     onsets = begins + recorded.first_time + recorded.n_breaks_before(begins, duration) * duration
-    warnings = preparation.warnings + (prepared.check_amplitude() if recorded.has_header else [])
-    return Part(prepared, len(begins), preparation.layout, onsets), warnings
+    checks_unit = recorded.has_header and preparation.needs_unit
+    warnings = preparation.warnings + survey(recorded, preparation, offline, checks_unit)
+    times = recorded.true(begins)
+    return Part(prepared, len(begins), preparation.layout, onsets, times=times), warnings

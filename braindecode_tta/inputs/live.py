@@ -14,6 +14,7 @@ from .channels import Channels
 from .layout import Layout
 from .preparation import Preparation, first_samples
 from .scaling import Scaler
+from .screening import is_zero
 from .signal import Steps
 from .windows import Windows, is_gap
 
@@ -53,6 +54,8 @@ class Cutter(Stateful):
         self.after_loss: tuple[int, ...] = ()
         # For windows that came cut: the time at which the next would follow on.
         self.expected_onset = -inf
+        # A pick that has only ever held 0 is the recording's reference, and no dead electrode.
+        self.is_reference = np.ones(len(self._leads.picks), bool)
         # Offline, the scale has to wait for the end of the recording.
         steps, n_chans = preparation.layout.steps, len(self._leads.mixing)
         self.scaler = None if steps is None or offline else Scaler(steps, n_chans)
@@ -138,13 +141,16 @@ class Cutter(Stateful):
         self.after_loss = tuple(number for number in self.after_loss if number >= self.n_windows)
         if n_whole:
             samples = np.c_[samples, self._nothing(self._margin)]
-            x = leads(leads.windows(samples, starts[:n_whole]))
+            x = leads.windows(samples, starts[:n_whole])
+            is_silent = is_zero(leads.inner(x), leads.floors) | np.isnan(leads.inner(x)).any(-1)
+            is_reference = np.logical_and.accumulate(is_silent) & self.is_reference
+            x, self.is_reference = leads(x, is_reference), is_reference[-1]
             yield x if self.scaler is None else self.scaler.running(x), gaps
 
 
 def _description(preparation: Preparation) -> dict[str, Any]:
     return {
-        "channels": asdict(preparation.channels),
+        "channels": asdict(replace(preparation.channels, projectors=())),
         "n_samples": preparation.given_samples,
         "steps": asdict(preparation.expected.steps or Steps()),
     }

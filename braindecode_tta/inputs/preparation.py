@@ -3,6 +3,7 @@
 Files, ``Raw``, ``Epochs``, datasets and live samples all come here. ``scaling`` follows.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,7 @@ from math import ceil
 import numpy as np
 
 from ..network.shapes import ShapeError
+from . import screening
 from .channels import Channels, choose_channels
 from .filters import Filter
 from .layout import Layout
@@ -18,8 +20,8 @@ from .readers import Recorded
 
 # The most recorded values that are prepared at once.
 _AT_ONCE = 2**20
-# The usual spread of scalp EEG and EOG lies well inside this, in microvolts.
-_PLAUSIBLE = (0.5, 1000)
+# Muscle at rest is as faint and as flat as an amplifier's noise.
+_NO_EEG = re.compile(r"emg|chin|leg|ment|e[ck]g", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -32,15 +34,39 @@ class Leads:
     mixing: np.ndarray
     n_samples: int
     filter: Filter
+    # For each of the network's channels: whether it goes around the filter.
+    is_bypassed: np.ndarray
+    # For each pick: the spread below which noise is a dead lead, in its own unit, and whether it
+    # is the recording's reference, which holds 0. A survey of the recording refines both.
+    floors: np.ndarray
+    is_reference: np.ndarray
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, is_reference: np.ndarray | None = None) -> np.ndarray:
         """Prepare windows of shape (n, n_picks, margin + n_samples + margin)."""
         mixed = np.zeros((len(x), len(self.mixing), x.shape[-1]))
         # Not a matrix product, through which one channel's NaN would reach the others.
         with np.errstate(invalid="ignore"):
             for row, pick in np.argwhere(self.mixing):
                 mixed[:, row] += self.mixing[row, pick] * x[:, pick]
-        return self.filter(mixed.reshape(-1, x.shape[-1])).reshape(*mixed.shape[:2], -1)
+            is_reference = self.is_reference if is_reference is None else is_reference
+            mixed[self.dead(self.inner(x), is_reference)] *= 0
+        rows, is_bypassed = mixed.reshape(-1, x.shape[-1]), np.tile(self.is_bypassed, len(x))
+        return self.filter(rows, is_bypassed).reshape(*mixed.shape[:2], -1)
+
+    @property
+    def is_paired(self) -> np.ndarray:
+        """Flags, like ``mixing``, for the picks that are one electrode of a pair."""
+        return (self.mixing != 0) & (np.count_nonzero(self.mixing, axis=1) > 1)[:, None]
+
+    def dead(self, x: np.ndarray, is_reference: np.ndarray) -> np.ndarray:
+        """Flag, with shape (n, n_chans), the channels that only look alive in windows of picks."""
+        is_flat = screening.is_flat(x)
+        is_noise = screening.is_faint_noise(x, self.rate, self.floors) & ~is_flat
+        return is_noise @ (self.mixing != 0).T | (is_flat & ~is_reference) @ self.is_paired.T
+
+    def inner(self, x: np.ndarray) -> np.ndarray:
+        """Take the margins off windows."""
+        return x[..., self.filter.margin : self.filter.margin + self.n_samples]
 
     def windows(self, samples: np.ndarray, firsts: np.ndarray) -> np.ndarray:
         """Cut samples (n_picks, n) into windows with their margins, which begin at ``firsts``."""
@@ -55,7 +81,8 @@ class Preparation:
         self.channels, self.expected, self.given_samples = channels, expected, n_samples
         choice = choose_channels(channels, expected, is_cut=n_samples is not None)
         self.labels, self.warnings = choice.labels, choice.warnings
-        self.needs_unit = expected.steps is None or expected.steps.needs_unit
+        steps = expected.steps and expected.steps.for_channels(choice.names or choice.labels)
+        self.needs_unit = steps is None or steps.needs_unit
         weights = np.zeros((len(choice.derivations), len(channels.labels)))
         for row, derivation in enumerate(choice.derivations):
             for index, sign in derivation:
@@ -63,7 +90,8 @@ class Preparation:
         used, rates = weights.any(0), np.array(channels.rates)
         highest = float(rates[used].max())
         n_times, sfreq = _length(n_samples, highest, expected), expected.sfreq or highest
-        self.layout = Layout(choice.names, sfreq, n_times, len(weights), steps=expected.steps)
+        self.layout = Layout(choice.names, sfreq, n_times, len(weights), steps=steps)
+        is_bypassed = np.isin(np.arange(len(weights)), list(dict(steps.bypass if steps else ())))
         self.duration = expected.duration or n_times / sfreq
         self.leads = []
         for rate in np.unique(rates[used]).tolist():
@@ -72,8 +100,11 @@ class Preparation:
                 # MNE counts both ends of an epoch, and the last sample is the next one's first.
                 length = n_samples if expected.steps is None else min(n_samples, length)
             self._check_rate(rate, length, [channels.labels[pick] for pick in picks])
-            resampler = Filter(rate, length, n_times, expected.steps)
-            self.leads.append(Leads(rate, picks.tolist(), weights[:, picks], length, resampler))
+            mixing, filtering = weights[:, picks], Filter(rate, length, n_times, steps, sfreq)
+            screens = np.array(list(map(self._floor, picks))), np.zeros(len(picks), bool)
+            self.leads.append(
+                Leads(rate, picks.tolist(), mixing, length, filtering, is_bypassed, *screens)
+            )
 
     def __call__(self, cut: Callable[[Leads], np.ndarray]) -> np.ndarray:
         """Prepare the windows that ``cut`` gives for each rate, with their margins."""
@@ -90,6 +121,13 @@ class Preparation:
         """The number of windows to prepare together."""
         size = sum(len(x.picks) * (x.n_samples + 2 * x.filter.margin) for x in self.leads)
         return max(1, _AT_ONCE // size)
+
+    def _floor(self, index: int) -> float:
+        channels = self.channels
+        if channels.kinds[index] == "other" or _NO_EEG.search(channels.labels[index]):
+            return 0.0
+        # With no unit, nothing is faint until a survey has found EEG to compare it with.
+        return screening.NOISE_MICROVOLTS / (channels.microvolts[index] or 1e100)
 
     def _microvolts(self, index: int) -> float:
         factor = self.channels.microvolts[index]
@@ -132,30 +170,7 @@ class Prepared:
     def as_recorded(self, rows: np.ndarray) -> np.ndarray:
         """Give the picked channels as they are, for a recording of one rate."""
         (leads,), batches = self.preparation.leads, self._batches(self.begins[rows])
-        window = slice(leads.filter.margin, leads.filter.margin + leads.n_samples)
-        return np.concatenate([self._cut(batch, leads)[..., window] for batch in batches])
-
-    def check_amplitude(self) -> list[str]:
-        """Say if a channel is too large or too small to be EEG, where the unit matters."""
-        channels, messages = self.recorded.channels, []
-        for leads in self.preparation.leads if self.preparation.needs_unit else ():
-            # The median over short pieces ignores offsets, drift, and the time before hook-up.
-            total = round(self.recorded.duration * leads.rate)
-            firsts = np.unique(np.linspace(0, max(total - 2000, 0), 25).astype(int)).tolist()
-            pieces = [self.recorded.read(leads.picks, i, min(i + 2000, total)) for i in firsts]
-            with np.errstate(invalid="ignore"):
-                spreads = np.std(pieces, axis=2).T * np.abs(leads.mixing).max(0)[:, None]
-            for pick, values in zip(leads.picks, spreads, strict=True):
-                values = values[values > 1e-9]
-                if channels.kinds[pick] == "other" or not len(values):
-                    continue
-                if not _PLAUSIBLE[0] <= (spread := np.median(values)) <= _PLAUSIBLE[1]:
-                    messages.append(
-                        f"The channel {channels.labels[pick]!r} of {channels.owner} has an "
-                        f"amplitude of {spread:.3g} microvolts, which no EEG has. Check the unit, "
-                        "and pass unit= to read_night if the header is wrong."
-                    )
-        return messages
+        return np.concatenate([leads.inner(self._cut(batch, leads)) for batch in batches])
 
     def _batches(self, begins: np.ndarray) -> list[np.ndarray]:
         """Split times into runs that lie close together, and that fit in memory."""

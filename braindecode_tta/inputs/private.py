@@ -24,3 +24,20 @@ def holds_epochs(dataset: Any) -> bool:
 def constructor_arguments(module: Any) -> dict[str, Any]:
     """Give the arguments that a braindecode model was built with."""
     return dict(getattr(module, "_braindecode_init_kwargs", {}))
+
+
+def edf_parts(raw: mne.io.BaseRaw) -> list[tuple[int, int, list[int], list[float]]]:
+    """Describe each EDF behind a Raw by its first sample in use and their number.
+
+    Then follow, for each of the Raw's channels, its signal in the file and MNE's factor to volts.
+    """
+    parts = []
+    for extras, picks, first, last in zip(
+        raw._raw_extras, raw._read_picks, raw._first_samps, raw._last_samps, strict=True
+    ):
+        # A channel that was added since has a pick out of range.
+        signals = dict(enumerate(extras.get("sel", ())))
+        scales = dict(enumerate(extras.get("units", ())))
+        own = [signals.get(i, -1) for i in picks], [scales.get(i, 1.0) for i in picks]
+        parts.append((int(first), int(last - first + 1), *own))
+    return parts

@@ -1,31 +1,34 @@
 """Recordings as they are stored: channels at their own rates, units, pauses and bad spans."""
 
+import csv
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
-from mne.io.brainvision.brainvision import RawBrainVision
+from scipy.signal import resample_poly
 
+from .._storage import as_path
+from . import private
 from .channels import Channels, numbered, plain_name
 from .edf import ANONYMOUS, NO_DATE, Edf, is_edf, read_header
-from .units import (
-    MNE_EDF_SCALES,
-    VOLTS_OR_MICROVOLTS,
-    check_unit,
-    microvolts_in,
-    scale_applied_by_mne,
-)
+from .filters import antialias
+from .joins import LONGEST_PAUSES, stretches_of, with_pauses
+from .units import VOLTS_OR_MICROVOLTS, check_unit, microvolts_in, scale_applied_by_mne
 
-# The annotations at whose end MNE, BrainVision and EEGLAB say that a recording was interrupted.
+# The annotations at whose end MNE, BrainVision and EEGLAB say that a recording was interrupted,
+# and those of them at which time may be missing.
 _BREAK = re.compile(r"(bad |edge )?boundary$|edge\b|bad_acq_skip|new segment/", re.IGNORECASE)
-# A night's timeline is filled in memory, so pauses may last no longer than this, in seconds.
-_LONGEST_PAUSES = 7 * 86400
+JOIN = re.compile(r"(bad |edge )?boundary$|new segment/", re.IGNORECASE)
+
+# An annotation: its stored onset, its duration, its text, and the channels that it is limited to.
+Note = tuple[float, float, str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -40,17 +43,32 @@ class Recorded:
     stretches: np.ndarray = field(default_factory=lambda: np.zeros((1, 2)))
     # The stored start and end of each bad span, with the channels that it is limited to.
     bad_spans: Sequence[tuple[float, float, tuple[str, ...]]] = ()
-    # When the first sample was, and the true seconds that were cropped before it.
+    # When the first sample was, and the true and the stored seconds that were cropped before it.
     start: datetime | None = None
     first_time: float = 0.0
+    first_stored: float = 0.0
     warnings: Sequence[str] = ()
     # Whether its units come from an EDF header, where they are often wrong.
     has_header: bool = False
+    # The true onset, duration and text of its own annotations.
+    annotations: Sequence[tuple[float, float, str]] = ()
+    # The stored times of the joins at which an unknown time is missing.
+    unknown_joins: Sequence[float] = ()
 
     def spans(self) -> np.ndarray:
         """Give each stretch's true start and end, of shape (n, 2)."""
         begins, onsets = self.stretches.T
         return np.c_[onsets, onsets + np.diff(begins, append=self.duration)]
+
+    def true(self, stored: Any) -> Any:
+        """Convert stored times to true ones."""
+        begins, onsets = self.stretches.T
+        return stored + (onsets - begins)[np.searchsorted(begins[1:], np.add(stored, 0.01))]
+
+    def stored(self, true: float) -> float:
+        """Convert a true time to a stored one. A time within a pause goes to where that is."""
+        firsts, ends = self.spans().T
+        return float((np.clip(true, firsts, ends) - firsts).sum())
 
     def n_breaks_before(self, begins: np.ndarray, length: float) -> np.ndarray:
         """Count the breaks before windows. Each adds a window to the onsets, which shows a gap."""
@@ -71,13 +89,13 @@ def open_recording(psg: Any, unit: str | None = None) -> Recorded:
     check_unit(unit)
     if isinstance(psg, mne.io.BaseRaw):
         recorded = of_raw(psg, "the recording", unit, as_file=True)
-    elif not (path := Path(psg).expanduser()).exists():
+    elif not (path := as_path(psg)).exists():
         raise FileNotFoundError(f"There is no recording at {path}.")
     elif path.is_file() and is_edf(path):
-        recorded = _of_edf(read_header(path), unit)
+        recorded = _with_sidecars(_of_edf(read_header(path), unit), path)
     else:
-        recorded = of_raw(read_with_mne(path), str(path), unit, as_file=True)
-    if recorded.spans()[-1, 1] - recorded.duration > _LONGEST_PAUSES:
+        recorded = _with_sidecars(of_raw(read_with_mne(path), str(path), unit, as_file=True), path)
+    if recorded.spans()[-1, 1] - recorded.duration > LONGEST_PAUSES:
         owner = recorded.channels.owner
         raise ValueError(f"{owner} pauses for over the limit of 7 days. Split it there.")
     return recorded
@@ -100,50 +118,51 @@ def of_raw(
 
     ``as_file`` takes every channel for a voltage, and leaves a unit unknown if the file has none.
     """
-    recorded, edf = as_annotated(raw, Channels.of_info(raw.info, owner=owner)), _header_behind(raw)
-    start, stretches = raw.info["meas_date"], np.array(_segments(raw))
+    channels, edf = Channels.of_info(raw.info, owner=owner), _header(raw.filenames[0])
+    start, stretches, stated = raw.info["meas_date"], stretches_of(raw), {}
     if edf is not None:
         is_undated = edf.start and edf.start.date() in (NO_DATE.date(), ANONYMOUS.date())
         start = start or (edf.start if is_undated else None)
         stretches = np.array(edf.stretches()) if len(raw.filenames) == 1 else stretches
-    stated = (
-        {}
-        if edf is None
-        else dict(zip(map(plain_name, numbered(edf.labels)), edf.units, strict=True))
-    )
+        stated = dict(zip(map(plain_name, numbered(edf.labels)), edf.units, strict=True))
     factors = []
-    for index, known in enumerate(recorded.channels.microvolts):
+    for index, known in enumerate(channels.microvolts):
         factor = _microvolts(raw, index, stated.get(plain_name(raw.ch_names[index])), unit)
-        is_voltage = recorded.channels.kinds[index] != "other"
-        factors.append(factor if as_file or (factor and is_voltage) else known)
-    stretches, first_time = _cropped(stretches, raw.first_time, recorded.duration)
-    # A join keeps to the clock of the stretch that it lies in.
-    joins = [t for t in recorded.stretches[:, 0] if np.abs(stretches[:, 0] - t).min() > 0.01]
-    before = stretches[np.searchsorted(stretches[:, 0], joins) - 1]
-    stretches = np.r_[stretches, np.c_[joins, before[:, 1] + joins - before[:, 0]]]
+        factors.append(
+            factor if as_file or (factor and channels.kinds[index] != "other") else known
+        )
+    stretches, first_time = _cropped(stretches, raw.first_time, raw.duration)
+    recorded = as_annotated(raw, replace(channels, microvolts=tuple(factors)), stretches)
+    if edf is not None and is_discontinuous(raw):
+        notes = [(onset - first_time, *rest) for onset, *rest in edf.annotations()]
+        recorded = replace(recorded, annotations=notes)
     return replace(
         recorded,
-        channels=replace(recorded.channels, microvolts=tuple(factors)),
-        stretches=stretches[np.argsort(stretches[:, 0])],
         start=start and start + timedelta(seconds=first_time),
         first_time=first_time,
+        first_stored=raw.first_time,
         has_header=edf is not None,
     )
 
 
-def as_annotated(raw: mne.io.BaseRaw, channels: Channels) -> Recorded:
-    """Describe a ``Raw`` by its annotations alone."""
-    notes, rate = raw.annotations, raw.info["sfreq"]
-    duration, breaks, bad_spans = raw.n_times / rate, [0.0], []
-    for onset, length, text, names in zip(
-        notes.onset - raw.first_time, notes.duration, notes.description, notes.ch_names, strict=True
-    ):
-        if is_break := _BREAK.match(text):
-            breaks.append(round((onset + length * text.lower().startswith("bad")) * rate) / rate)
-        if text.lower().startswith("bad") and (length or not is_break):
-            bad_spans.append((onset, onset + max(length, 1 / rate), tuple(names)))
-    begins = np.unique([time for time in breaks if 0 <= time < duration])
-    return Recorded(channels, partial(_read_raw, raw), duration, np.c_[begins, begins], bad_spans)
+def is_discontinuous(raw: mne.io.BaseRaw) -> bool:
+    """Tell a Raw of an EDF+D, whose samples MNE closes up while its annotations keep their time."""
+    edf = _header(raw.filenames[0])
+    return edf is not None and edf.is_discontinuous and len(raw.filenames) == 1
+
+
+def as_annotated(
+    raw: mne.io.BaseRaw, channels: Channels, stretches: np.ndarray | None = None
+) -> Recorded:
+    """Describe a ``Raw`` by its annotations, and by the pauses that are known otherwise."""
+    notes, read = raw.annotations, partial(_read_raw, raw)
+    if not (raw.preload or raw.proj) and all(headers := list(map(_header, raw.filenames))):
+        is_mixed = any(len(set(map(edf.rate, edf.signals()))) > 1 for edf in headers if edf)
+        read = partial(_read_mixed_rates, raw, headers) if is_mixed else read
+    stretches = np.zeros((1, 2)) if stretches is None else stretches
+    columns = notes.onset - raw.first_time, notes.duration, notes.description, notes.ch_names
+    recorded = Recorded(channels, read, float(raw.duration), stretches)
+    return _with_notes(recorded, list(zip(*columns, strict=True)))
 
 
 def of_windows(
@@ -157,11 +176,51 @@ def of_windows(
     return Recorded(channels, samples, len(onsets) * n_samples / rate, np.c_[begins, begins])
 
 
-def marker_file(header: Path) -> Path:
-    """Find the markers of a BrainVision header."""
-    named = header.is_file() and re.search(rb"^MarkerFile=(.+?)\s*$", header.read_bytes(), re.M)
-    path = named and header.parent / named[1].decode(errors="replace")
-    return path if path and path.is_file() else header.with_suffix(".vmrk")
+def bids_sidecars(path: Path) -> list[Path]:
+    """List the BIDS tables of a recording's channels and events, as far as there are any."""
+    prefix, found = re.subn(r"(_split-\d+)?_(i?eeg|meg)\..*$", "", path.name)
+    tables = (path.with_name(f"{prefix}_{kind}.tsv") for kind in ("channels", "events"))
+    return [table for table in tables if found and table.is_file()]
+
+
+def _with_sidecars(recorded: Recorded, path: Path) -> Recorded:
+    """Take the bad channels and the bad spans that BIDS keeps beside a recording."""
+    bads, spans = list(recorded.channels.bads), list(recorded.bad_spans)
+    for table in bids_sidecars(path):
+        lines = table.read_text("utf-8-sig", "replace").splitlines()
+        for row in csv.DictReader(lines, delimiter="\t", restval=""):
+            if row.get("status", "").strip().lower() == "bad":
+                bads.append(row.get("name", "").strip())
+            elif row.get("trial_type", "").lower().startswith("bad"):
+                try:
+                    onset, length = float(row["onset"]), float(row["duration"].replace("n/a", "0"))
+                except (KeyError, ValueError) as error:
+                    raise ValueError(
+                        f"{table} has a bad span with no onset or duration. Give it both."
+                    ) from error
+                names = () if row.get("channel", "n/a") in ("n/a", "") else (row["channel"],)
+                spans.append((recorded.stored(onset), recorded.stored(onset + length), names))
+    return replace(recorded, channels=replace(recorded.channels, bads=(*bads,)), bad_spans=spans)
+
+
+def _with_notes(recorded: Recorded, notes: list[Note]) -> Recorded:
+    """Take the breaks and the bad spans from annotations."""
+    rate, joins, bad_spans, unknown = max(recorded.channels.rates, default=1), [], [], []
+    for onset, length, text, names in notes:
+        is_bad, is_break = text.lower().startswith("bad"), _BREAK.match(text)
+        if is_bad and (length or not is_break):
+            bad_spans.append((onset, onset + max(length, 1 / rate), tuple(names)))
+        # EEGLAB puts a boundary half a sample early, and gives it the length of what was removed.
+        time = np.floor((onset + length * is_bad) * rate + 0.51) / rate if is_break else -1
+        is_new = np.abs(recorded.stretches[:, 0] - time).min() > 1.5 / rate
+        if 0 <= time < recorded.duration and is_new:
+            is_whole = text == "boundary" and 0 < length < recorded.duration - onset - 1.5 / rate
+            joins.append((time, length if is_whole else 0))
+            unknown += [time] * bool(JOIN.match(text) and not is_whole)
+    recorded = replace(recorded, stretches=with_pauses(recorded.stretches, joins))
+    annotations = [(float(recorded.true(note[0])), note[1], str(note[2])) for note in notes]
+    joined = sorted(set(unknown))
+    return replace(recorded, bad_spans=bad_spans, annotations=annotations, unknown_joins=joined)
 
 
 def _of_edf(edf: Edf, unit: str | None) -> Recorded:
@@ -179,8 +238,14 @@ def _of_edf(edf: Edf, unit: str | None) -> Recorded:
             f"{edf.n_records}. All of them were read: check the end of the recording."
         )
     read, duration = partial(_read_edf, edf, kept), edf.n_records * edf.record_duration
-    stretches = np.array(edf.stretches())
-    return Recorded(channels, read, duration, stretches, (), edf.start, 0.0, warnings, True)
+    recorded, notes = Recorded(channels, read, duration, np.array(edf.stretches())), []
+    for onset, length, written in edf.annotations(is_limited=False):
+        text, *names = written.split("@@")  # as MNE writes an annotation of one channel
+        begin, end = recorded.stored(onset), recorded.stored(onset + length)
+        notes.append((begin, end - begin, text, tuple(names)))
+    return replace(
+        _with_notes(recorded, notes), start=edf.start, warnings=warnings, has_header=True
+    )
 
 
 def _read_edf(edf: Edf, kept: list[int], picks: Sequence[int], start: int, stop: int) -> np.ndarray:
@@ -188,7 +253,32 @@ def _read_edf(edf: Edf, kept: list[int], picks: Sequence[int], start: int, stop:
 
 
 def _read_raw(raw: mne.io.BaseRaw, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
-    return raw.get_data(picks, start, stop, verbose="error")
+    return raw.get_data(picks, start, stop, verbose=None if raw.preload else "warning")
+
+
+def _read_mixed_rates(
+    raw: mne.io.BaseRaw, headers: list[Edf], picks: Sequence[int], start: int, stop: int
+) -> np.ndarray:
+    """Read a lazy Raw from its files: MNE misplaces slow channels within a record."""
+    pieces = []
+    for edf, (first, length, signals, scales) in zip(headers, private.edf_parts(raw), strict=True):
+        low, high, rate = first + max(start, 0), first + min(stop, length), raw.info["sfreq"]
+        if low < high:
+            pieces.append([scales[i] * _at_rate(edf, signals[i], rate, low, high) for i in picks])
+        start, stop = start - length, stop - length
+    return np.concatenate(pieces, axis=1)
+
+
+def _at_rate(edf: Edf, index: int, rate: float, start: int, stop: int) -> np.ndarray:
+    count = edf.samples_per_record[index]
+    up, down = Fraction(round(rate * edf.record_duration), count).as_integer_ratio()
+    if up == down:
+        return edf.samples(index, start, stop)
+    # Whole periods of the two rates, with enough on either side for the filter.
+    first, last = max(start // up - 11, 0), min(stop // up + 12, edf.n_records * count // down)
+    samples = edf.samples(index, first * down, last * down)
+    samples = resample_poly(samples, up, down, window=antialias(up, down), padtype="edge")
+    return samples[start - first * up : stop - first * up]
 
 
 def _read_windows(
@@ -198,8 +288,7 @@ def _read_windows(
     return np.concatenate(windows, axis=1)[:, start % n : start % n + stop - start]
 
 
-def _header_behind(raw: mne.io.BaseRaw) -> Edf | None:
-    source = raw.filenames[0]
+def _header(source: Any) -> Edf | None:
     is_file = source is not None and Path(source).is_file() and is_edf(Path(source))
     return read_header(Path(source), may_be_short=True) if is_file else None
 
@@ -209,32 +298,16 @@ def _microvolts(raw: mne.io.BaseRaw, index: int, stated: str | None, unit: str |
     if stated is None:
         given = unit and microvolts_in(unit)
         return given / scale_applied_by_mne(raw, index) if given else 1e6
-    factor = microvolts_in(unit or stated)
-    factor = factor and factor / MNE_EDF_SCALES.get(stated, 1.0)
-    if factor and not unit and not np.isclose(factor, 1e6):
+    applied, factor = private.edf_parts(raw)[0][3][index], microvolts_in(unit or stated)
+    if factor is None:  # read_raw_edf(units=...) may have made up for the header
+        return None if applied == 1 else 1e6
+    if not unit and not np.isclose(factor / applied, 1e6):
         # MNE took an unusual spelling for volts, which the user may since have put right.
         middle = raw.n_times // 2
-        if 0 < _read_raw(raw, [index], middle, middle + 2000).std() < VOLTS_OR_MICROVOLTS:
+        samples = raw.get_data([index], middle, middle + 2000, verbose="error")
+        if 0 < samples.std() < VOLTS_OR_MICROVOLTS:
             return 1e6
-    return factor
-
-
-def _segments(raw: mne.io.BaseRaw) -> list[tuple[float, float]]:
-    """Read the stored and true start of BrainVision's segments, whose dates MNE drops."""
-    is_brainvision = isinstance(raw, RawBrainVision)
-    if not is_brainvision or len(raw.filenames) > 1 or raw.filenames[0] is None:
-        return [(0.0, 0.0)]
-    markers = marker_file(Path(raw.filenames[0]).with_suffix(".vhdr"))
-    pattern = rb"^Mk\d+=New Segment,[^,\n]*,\d+,\d+,-?\d+,([12]\d{19})"
-    dates = re.findall(pattern, markers.read_bytes(), re.M) if markers.is_file() else []
-    # The places come from the annotations, which follow any resampling.
-    begins = np.r_[0, raw.annotations.onset[raw.annotations.description == "New Segment/"]]
-    begins = np.unique(begins)
-    if len(dates) != len(begins):  # the segments are then gaps of unknown length
-        return [(0.0, 0.0)]
-    times = [datetime.strptime(date.decode(), "%Y%m%d%H%M%S%f") for date in dates]
-    pauses = np.diff([(time - times[0]).total_seconds() for time in times]) - np.diff(begins)
-    return list(zip(begins, begins + np.r_[0, pauses.clip(0).cumsum()], strict=True))
+    return factor / applied
 
 
 def _cropped(stretches: np.ndarray, skipped: float, duration: float) -> tuple[np.ndarray, float]:

@@ -72,6 +72,8 @@ class Scaler(Stateful):
             else:
                 scaled = x * (scale or 1)
         scaled = scaled if clip is None else scaled.clip(-clip, clip)
+        for row, factor in self._steps.bypass:
+            scaled[:, row] = factor * x[:, row]
         if is_live.all():
             return scaled
         is_finite = np.abs(x).max(2, keepdims=True) < LARGEST
@@ -137,7 +139,7 @@ def scaled(windows: Windows, groups: Any, offline: bool) -> Windows:
         for own in dict.fromkeys(steps[owner] for owner in np.unique(owners[rows])):
             alike = rows[np.array([other == own for other in steps])[owners[rows]]]
             part = windows.take(alike)
-            is_idle = own is None or (own.scale, own.clip) == (None, None)
+            is_idle = own is None or not (own.scale or own.clip or own.bypass)
             read = part.gather if own is None or is_idle else _Scaled(part, own, offline)
             new_owners[alike], new_rows[alike] = len(parts), np.arange(len(alike))
             parts.append(Part(read, len(alike), replace(part.layout, steps=own)))

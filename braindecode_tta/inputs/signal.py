@@ -1,7 +1,7 @@
 """A network's input, declared once."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from math import inf
 from numbers import Real
 from typing import Any
@@ -32,6 +32,7 @@ class Signal(BaseEstimator):
         The length of a window in seconds.
     band : tuple of (float or None, float or None), optional
         The edges of a band-pass in Hz, with the zero-phase FIR filter that MNE designs by default.
+        Whatever the recording's rate, it closes by half of ``sfreq``.
     notch : float or list of float, optional
         Frequencies to remove, as ``mne.filter.notch_filter`` does by default.
     scale : {"window", "recording", "robust"} or float, optional
@@ -41,6 +42,9 @@ class Signal(BaseEstimator):
         the recording is the part that has come so far.
     clip : float, optional
         A bound on the scaled values.
+    bypass : dict of str to float, optional
+        Channels that are only resampled, as MNE's filters leave EOG and EMG alone. Each name has
+        the factor on its microvolts: 1e-6 gives volts.
 
     Examples
     --------
@@ -56,6 +60,7 @@ class Signal(BaseEstimator):
         notch: float | Sequence[float] | None = None,
         scale: float | str | None = None,
         clip: float | None = None,
+        bypass: Mapping[str, float] | None = None,
     ) -> None:
         self.channels = channels
         self.sfreq = sfreq
@@ -64,6 +69,7 @@ class Signal(BaseEstimator):
         self.notch = notch
         self.scale = scale
         self.clip = clip
+        self.bypass = bypass
 
 
 @dataclass(frozen=True)
@@ -74,6 +80,8 @@ class Steps:
     notch: tuple[float, ...] = ()
     scale: float | str | None = None
     clip: float | None = None
+    # Each with its factor: by name or, once the channels are chosen, by row.
+    bypass: tuple[tuple[Any, float], ...] = ()
 
     @classmethod
     def of(cls, signal: Signal) -> "Steps":
@@ -93,17 +101,27 @@ class Steps:
         require(scale is None or is_named or is_positive(scale), "scale", scale, scales)
         clip = signal.clip
         require(clip is None or is_positive(clip), "clip", clip, "a number above 0")
+        bypass = signal.bypass or {}
+        are_factors = isinstance(bypass, Mapping) and all(map(is_positive, bypass.values()))
+        require(are_factors, "bypass", bypass, "names with factors, such as {'EOG': 1e-6}")
         return cls(
             (low and float(low), high and float(high)),
             tuple(sorted(map(float, notch))),
             scale if is_named else scale and float(scale),
             clip and float(clip),
+            tuple((str(name), float(factor)) for name, factor in bypass.items()),
         )
+
+    def for_channels(self, names: Sequence[str]) -> "Steps":
+        """Put the rows of the network's channels in place of the names that bypass the steps."""
+        bypass = dict(self.bypass)
+        require(set(bypass) <= set(names), "bypass", bypass, f"among the channels {list(names)}")
+        return replace(self, bypass=tuple((names.index(name), bypass[name]) for name in bypass))
 
     @property
     def needs_unit(self) -> bool:
         """Whether the result depends on the unit of the recording."""
-        return self.scale not in MEASURED_SCALES
+        return self.scale not in MEASURED_SCALES or bool(self.bypass)
 
 
 def resolve_signal(signal: Any) -> Signal | None:

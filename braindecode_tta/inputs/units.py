@@ -8,8 +8,6 @@ from mne.io.brainvision.brainvision import RawBrainVision
 from .._checks import check_choice
 
 MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "nV": 1e-3}
-# What MNE's EDF reader multiplies by. It takes any other spelling for volts.
-MNE_EDF_SCALES = {"uV": 1e-6, "\u00b5V": 1e-6, "\x83\xcaV": 1e-6, "mV": 1e-3}
 # No EEG varies by less than this many microvolts, or by more than this many volts.
 VOLTS_OR_MICROVOLTS = 3e-3
 

@@ -31,6 +31,8 @@ class Part:
     onsets: np.ndarray | None = None
     labels: Callable[[], np.ndarray | None] | None = None
     subject: Any = None
+    # The same from the first sample and with the pauses, where onsets only show that there is one.
+    times: np.ndarray | None = None
 
     def read(self, rows: np.ndarray) -> np.ndarray:
         """Read rows; the result may be a view of the caller's data."""
@@ -161,6 +163,12 @@ class Windows:
         """Give the time of each row within its recording, in seconds, if ``X`` states it."""
         known = [part.onsets for part in self.parts if part.onsets is not None]
         return self._of_rows(known) if len(known) == len(self.parts) else None
+
+    def times(self) -> np.ndarray | None:
+        """Give the same with the true length of each pause."""
+        parts = [part.onsets if part.times is None else part.times for part in self.parts]
+        known = [times for times in parts if times is not None]
+        return self._of_rows(known) if len(known) == len(parts) else None
 
     def gaps(self) -> np.ndarray:
         """Flag the rows that do not follow on from the row before them."""

@@ -26,32 +26,32 @@ _FIRST_COLUMNS = (
 )
 _COLUMNS = (
     *(*_FIRST_COLUMNS, "out_of_date", "explained", "frozen_explained", "channels"),
-    *("start_time", *STATISTICS),
+    *("start_time", *STATISTICS, "n_compared"),
 )
 
 
 @contextmanager
 def opened(
-    path: Path, setup: Setup, codes: dict | None, say: Callable[[str], None]
+    path: Path, setup: Setup, reading: dict, say: Callable[[str], None]
 ) -> Iterator["Folder"]:
     """Take a folder of results for one run."""
     records = path / ".braindecode-tta"
     records.mkdir(parents=True, exist_ok=True)
     with locked(records / "lock", path):
         remove_drafts(records)
-        yield Folder(path, records, setup, codes, say)
+        yield Folder(path, records, setup, reading, say)
 
 
 class Folder:
     """The results of one setup."""
 
     def __init__(
-        self, path: Path, hidden: Path, setup: Setup, codes: dict | None, say: Callable[[str], None]
+        self, path: Path, hidden: Path, setup: Setup, reading: dict, say: Callable[[str], None]
     ) -> None:
-        self._path, self._hidden, self._setup, self._codes = path, hidden, setup, codes
+        self._path, self._hidden, self._setup, self._reading = path, hidden, setup, reading
         self._say = say
         self._records, self._overviews = Records(path, hidden), Overviews(path, hidden)
-        self._settings = digest_of([{**vars(setup), "recipe": vars(setup.recipe)}, codes])
+        self._settings = digest_of([{**vars(setup), "recipe": vars(setup.recipe)}, reading])
         self.rows: list[dict[str, Any]] = []
         if self._overviews.is_new and self._is_summary_of_format_2(path / "summary.tsv"):
             self._adopt_format_2()
@@ -63,7 +63,7 @@ class Folder:
         origins = {path: Origin.of(path, own, self._settings) for path, own in nights.items()}
         current = {path: self._records.current(path, origin) for path, origin in origins.items()}
         tasks = [
-            partial(_attempt, path, self._setup, hypnograms, self._codes)
+            partial(_attempt, path, self._setup, hypnograms, self._reading)
             for path, hypnograms in nights.items()
             if current[path] is None
         ]
@@ -137,10 +137,10 @@ class Folder:
         self._overviews.claim("summary.tsv", sha_of(self._path / "summary.tsv"))
 
 
-def _attempt(path: Path, setup: Setup, hypnograms: list[Path], codes: dict | None) -> Night | str:
+def _attempt(path: Path, setup: Setup, hypnograms: list[Path], reading: dict) -> Night | str:
     """Stage a night, or give the cause of its failure, so that the other nights go on."""
     try:
-        return stage(path, path.stem, setup, hypnograms, codes)
+        return stage(path, path.stem, setup, hypnograms, reading)
     except (ValueError, OSError) as error:
         cause = with_options(str(error))
     except Exception as error:

@@ -25,7 +25,7 @@ class LiveFiles:
         self.notes: list[str] = []
         # "segments" ties onsets to the clocks; "last" and "n_samples" say where the stream stood.
         self.clock: dict[str, Any] = {"segments": [], "last": None, "n_samples": None}
-        self.n_written = 0
+        self.n_written, self.unwritten = 0, ""
         if self.resumes:
             self._take_up()
             return
@@ -64,6 +64,8 @@ class LiveFiles:
 
     def save(self, stream: Stream, last: tuple[float, float] | None) -> None:
         """Save the clock first: samples that it counts and the stream lacks are then lost ones."""
+        if self.unwritten:  # a saved stream must never be ahead of the stages
+            self._append("", must=True)
         self.clock |= {"last": last, "n_samples": stream._n_samples()}
         publish(self._clock, json.dumps(self.clock, indent=1).encode(), self.out.parent)
         stream.save(self.stream)
@@ -85,12 +87,17 @@ class LiveFiles:
             ) from error
         self.n_written = round(max(onsets) / self._setup.duration) + 1 if onsets else 0
 
-    def _append(self, text: str) -> None:
+    def _append(self, text: str, must: bool = False) -> None:
+        """Keep the lines for the next time while another program locks the file, as Excel does."""
+        self.unwritten += text
         try:
             with self.out.open("ab") as file:
-                file.write(text.encode())
+                file.write(self.unwritten.encode())
+            self.unwritten = ""
         except OSError as error:
-            raise OSError(f"Cannot write {self.out}: {error.strerror}.") from error
+            if isinstance(error, PermissionError) and not must and self.out.exists():
+                return
+            raise type(error)(f"Cannot write {self.out}: {error.strerror}.") from error
 
 
 def _is_ours(path: Path) -> bool:

@@ -10,6 +10,7 @@ import mne
 import numpy as np
 
 from .._checks import import_extra
+from .._storage import patiently
 from ..datasets.hypnograms.stages import as_number
 from ..inputs.preparation import Preparation
 from ..inputs.units import microvolts_in
@@ -22,6 +23,8 @@ from .stamps import Stamps
 # In seconds: silence that counts as a stall, and the time between saves.
 _STALL, _SAVE_EVERY = 2.0, 30.0
 _CHUNK = 8192
+# The seconds by which the clocks' offset must have changed, to be noted again.
+_DRIFT = 0.005
 
 
 class LiveRun:
@@ -54,7 +57,7 @@ class LiveRun:
             finally:
                 if self._stream is not None:
                     self._write(self._stream.flush())
-                    self._save()
+                    patiently(self._save)
                     self._say(
                         f"Stopped after {files.n_written} windows. The same command goes on from "
                         f"{files.stream}."
@@ -126,7 +129,8 @@ class LiveRun:
                 self._held = np.r_[self._held[0], samples], np.r_[self._held[1], stamps]
                 self._release(self._stamps.pieces(stamps))
                 if time.monotonic() - self._saved_at > _SAVE_EVERY and not self._stamps.n_held:
-                    self._save()
+                    self._follow_clock(inlet)
+                    self._save_if_free()
             elif is_stalled:
                 if any(source.uid not in {uid, *self._abandoned} for source in self._sources()):
                     self._say(f"Another stream named {self._name!r} has appeared, and takes over.")
@@ -139,6 +143,25 @@ class LiveRun:
             if is_last and len(stamps) < _CHUNK:
                 return
             stop.wait(0 if len(stamps) else 0.005)
+
+    def _follow_clock(self, inlet: Any) -> None:
+        """Read the offset between the two machines' clocks again, since they drift apart."""
+        try:
+            change = inlet.time_correction(0.5) - self._offset
+        except (TimeoutError, RuntimeError):
+            self._say("The stream's clock did not answer. Its last offset is kept.")
+            return
+        if abs(change) > _DRIFT and self._stamps.last is not None:
+            stamp, heard = self._stamps.last
+            self._stamps.last = stamp + change, heard  # or the change would pass for lost samples
+            self._offset, self._is_new_segment = self._offset + change, True
+
+    def _save_if_free(self) -> None:
+        try:
+            self._save()
+        except PermissionError as error:
+            self._say(f"{error} Another program may have it open. Staging goes on meanwhile.")
+            self._saved_at = time.monotonic()
 
     def _release(self, pieces: Iterable[tuple[int, int]]) -> None:
         """Push the samples that were held, each piece after those that were lost before it."""

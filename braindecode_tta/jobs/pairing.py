@@ -1,17 +1,24 @@
 """Which hypnogram belongs to which recording, going by their names."""
 
+import os
 import re
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ..datasets import read_hypnogram
-from .finding import RECORDINGS, is_hypnogram, real_path, walk
+from ..datasets.hypnograms.bids import sidecars
+from .finding import is_hypnogram, is_recording_name, real_path, walk
 
 _SUFFIXES = (
     *(".txt", ".csv", ".tsv", ".xml", ".rml", ".annot", ".eannot", ".hyp", ".json"),
     *(".xlsx", ".npy", ".mat", ".edf"),
 )
+# The other files of a recording, and those that the command writes.
+_NO_HYPNOGRAM = re.compile(
+    r"(eeg|events|coordsystem)\.json$|_(channels|electrodes)\.tsv$|\.(vmrk|eeg|fdt)$"
+)
+_RESULT = re.compile(r"_((stages|answers|reviewed|ask)(\.earlier-\d+)?\.tsv)$")
 # Words that say what a file is or who scored it, and not which night it is of.
 _KIND = re.compile(r"hypno\w*|stag(es?|ing)|scor(ed|es|ing)|nsrr|profusion")
 _NEUTRAL = re.compile(
@@ -26,6 +33,7 @@ def pair_hypnograms(
     given: Sequence[Path],
     folder: Path | None,
     say: Callable[[str], None],
+    out: Path | None = None,
 ) -> dict[Path, list[Path]]:
     """Give each recording's hypnograms, from beside it or from a folder, and name the others."""
     paired: dict[Path, list[Path]] = {path: [] for path in recordings}
@@ -46,6 +54,13 @@ def pair_hypnograms(
             index.setdefault((None if folder else place, _night_words(path)), []).append(path)
     for file in filter(_may_be_hypnogram, dict.fromkeys(files)):
         owners, reason = _owners(file, index, None if folder else file.parent)
+        if _is_our_result(file):
+            if out and real_path(file.parent) == real_path(out) and not folder:
+                continue
+            if not folder or (out and real_path(file.parent) == real_path(out)):
+                reason = "it is this command's own result. Copy it into a folder for --hypnograms"
+        elif file.suffix.lower() not in _SUFFIXES and not (owners and _reads_as_hypnogram(file)):
+            continue
         for owner in () if reason else owners:
             paired.get(owner, []).append(file)
         is_relevant = any(owner in paired for owner in owners) if owners else file in searched
@@ -83,7 +98,7 @@ def _words(stem: str) -> list[str]:
 
 
 def _night_words(path: Path) -> tuple[str, ...]:
-    words = _words(path.stem)
+    words = _words(path.stem.removesuffix(".fif"))
     return tuple(words[:-1] if words[-1:] in (["psg"], ["eeg"], ["raw"]) else words)
 
 
@@ -92,27 +107,30 @@ def _telling(words: Sequence[str]) -> list[str]:
 
 
 def _is_recording(path: Path) -> bool:
-    return path.suffix.lower() in RECORDINGS and not is_hypnogram(path)
+    return is_recording_name(path) and not is_hypnogram(path)
 
 
 def _may_be_hypnogram(path: Path) -> bool:
-    """Leave out BIDS' other files, and our own results: no night is scored against those."""
-    if path.suffix.lower() in RECORDINGS:
+    """Leave out the recordings, their other files, and the sidecar of a BIDS table."""
+    if is_recording_name(path):
         return is_hypnogram(path)
-    if re.search(r"(eeg|events|coordsystem)\.json$|_(channels|electrodes)\.tsv$", path.name):
+    is_sidecar = path.suffix == ".json" and path.absolute() in sidecars(path.with_suffix(".tsv"))
+    is_sidecar = is_sidecar and path.with_suffix(".tsv").exists()
+    return not (is_sidecar or path.is_dir() or _NO_HYPNOGRAM.search(path.name))
+
+
+def _is_our_result(path: Path) -> bool:
+    if path.suffix != ".tsv" or not os.access(path, os.R_OK):  # scoring names what it cannot read
         return False
-    if path.suffix.lower() not in _SUFFIXES:
-        return False
-    try:
-        with path.open("rb") as file:
-            return b"\tproba_" not in file.read(200)
-    except OSError:  # scoring then names it
-        return True
+    with path.open("rb") as file:
+        heading = file.readline(200)
+    is_named = _RESULT.search(path.name) and re.search(rb"\tsource|\tclock|\tscorer", heading)
+    return b"\tproba_" in heading or bool(is_named)
 
 
 def _reads_as_hypnogram(path: Path) -> bool:
     """Tell a stray hypnogram, which is worth a message, from notes and other tables."""
-    if any(_KIND.fullmatch(word) for word in _words(path.stem)):
+    if path.suffix.lower() in _SUFFIXES and any(map(_KIND.fullmatch, _words(path.stem))):
         return True
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -12,6 +12,7 @@ import numpy as np
 from .. import _storage
 from ..datasets.hypnograms.bids import sidecars
 from ..evaluation._cache import digest_of
+from ..inputs.readers import bids_sidecars
 from ..report import Night
 from . import tables
 from .finding import content_digest, files_of, real_path
@@ -31,6 +32,7 @@ class Origin:
         """Describe a recording with its hypnograms, under the digest of the settings."""
         files, content = files_of(path), ""
         inputs = [*files, *hypnograms, *(s for file in hypnograms for s in sidecars(file))]
+        inputs += bids_sidecars(path)
         try:
             stats = [(_source(p), p.stat()) for p in inputs]
             content = content_digest(files)

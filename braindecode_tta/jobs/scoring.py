@@ -1,6 +1,7 @@
 """Score a staged night against its hypnogram."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -8,17 +9,19 @@ from ..datasets import STAGES
 from ..datasets._timed import TimedRecording
 from ..datasets.hypnograms.reading import read_scoring
 from ..datasets.hypnograms.scoring import Scoring
-from ..datasets.hypnograms.stages import stage_of_word
+from ..datasets.hypnograms.stages import UNSCORED, Vocabulary, as_number, stage_of_word
 from ..evaluation import compute_metrics
 from ..evaluation._sleep import stages_in
-from ..report import Night
+from ..report import Night, is_whole
 
 SCORES = ("kappa_frozen", "kappa", "macro_f1_frozen", "macro_f1")
 # The epochs that people score in, for a list of stages that does not state its own.
 _EPOCH_LENGTHS = (30.0, 20.0, 15.0, 10.0, 5.0, 4.0)
 
 
-def score(night: Night, timed: TimedRecording, paths: list[Path], codes: dict | None) -> list[str]:
+def score(
+    night: Night, timed: TimedRecording, paths: list[Path], codes: dict | None, column: Any
+) -> list[str]:
     """Add the scores to a night, and give the reason for each hypnogram that is not used."""
     groups = [stages_in(name) or frozenset() for name in night.names]
     if paths and not all(groups):
@@ -31,10 +34,18 @@ def score(night: Night, timed: TimedRecording, paths: list[Path], codes: dict | 
     merged = {
         n: min(g) for n, g in zip(night.names, groups, strict=True) if g and not stage_of_word(n)
     }
-    readings, notes = {}, []
-    for path in paths:
+    readings, notes, codes = {}, [], merged | (codes or {})
+    # Triggers are numbers too, so codes of integers do not make them stages.
+    words = {word: stage for word, stage in codes.items() if as_number(str(word)) is None}
+    inside, own = timed.own_scoring(Vocabulary(words)), Path("its own annotations")
+    has_own = all(groups) and any(stage != UNSCORED for *_, stage in inside.stages)
+    if has_own and paths:
+        notes.append("The stages among its own annotations are not used, as it has a hypnogram.")
+    for path in paths or [own] * has_own:
         try:
-            scoring, length = _read(path, merged | (codes or {}), timed, night.duration)
+            scoring, length = inside, _EPOCH_LENGTHS[0]
+            if paths:
+                scoring, length = _read(path, codes, column, timed, night.duration)
             readings[path] = timed.stage_of_windows(scoring, str(path), length, night.onsets)
         except (ValueError, OSError) as error:
             notes.append(f"Not scored against {path}: {error}")
@@ -53,19 +64,27 @@ def score(night: Night, timed: TimedRecording, paths: list[Path], codes: dict | 
     if (night.scored < 0).all():
         return [*notes, f"Not scored against {path}: it scores none of the usable windows."]
     # In the network's classes where those are merged, as the scorer's own may be.
-    night.describe("Scorer", *((classes, night.names) if merged else (stages, STAGES)))
-    night.summary["hypnogram"] = path.name
+    night.summary |= {"hypnogram": path.name, "n_compared": int((night.scored >= 0).sum())}
+    if is_whole(stages, night.bad):
+        night.describe("Scorer", *((classes, night.names) if merged else (stages, STAGES)))
+    else:
+        notes.append(
+            f"{path} scores a part of the night: {night.summary['n_compared']} of {len(stages)} "
+            "epochs were compared, and no sleep statistics are given for the scorer."
+        )
     for suffix, probabilities in (("_frozen", night.frozen), ("", night.adapted)):
         metrics = compute_metrics(night.scored, probabilities)
         night.summary |= {f"{metric}{suffix}": metrics[metric] for metric in ("kappa", "macro_f1")}
     return notes
 
 
-def _read(path: Path, codes: dict, timed: TimedRecording, window: float) -> tuple[Scoring, float]:
+def _read(
+    path: Path, codes: dict, column: Any, timed: TimedRecording, window: float
+) -> tuple[Scoring, float]:
     """Read a hypnogram, with the epoch length under which a bare list fits the recording."""
 
     def read(length: float) -> tuple[Scoring, float]:
-        scoring = read_scoring(path, codes, None, length, timed.timeline)
+        scoring = read_scoring(path, codes, column, length, timed.timeline)
         return scoring, max((onset + duration for onset, duration, _ in scoring.stages), default=0)
 
     (usual, end), duration = read(_EPOCH_LENGTHS[0]), timed.timeline.duration

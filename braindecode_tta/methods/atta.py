@@ -109,7 +109,6 @@ class ATTA(BlockMethod):
         "retained_momentum": 0.02,
         "tolerance": _NO_TOLERANCE,
     }
-    _formerly_published: ClassVar[dict[str, Any]] = {"batch_size": 20, "bank_size": 16}
 
     @property
     def delay(self) -> int:

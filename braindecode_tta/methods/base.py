@@ -164,8 +164,6 @@ class Published(Method):
     """A method from a paper, whose defaults may differ from its authors' settings."""
 
     _published: ClassVar[dict[str, Any]] = {}
-    # What as_published gave in format 1, where that has changed since.
-    _formerly_published: ClassVar[dict[str, Any]] = {}
 
     @classmethod
     def as_published(cls, **changes: Any) -> Self:

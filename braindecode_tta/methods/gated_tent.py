@@ -100,13 +100,6 @@ class GatedTent(GradientMethod):
         "max_drift": 0.005,
         "judge": False,
     }
-    _formerly_published: ClassVar[dict[str, Any]] = {
-        "statistics": "batch",
-        "batch_size": 128,
-        "min_entropy": 0.02,
-        "max_entropy": 0.9,
-        "max_drift": 0.03,
-    }
 
     def start(self, context: Context) -> State:
         context.network.shorten_stem()

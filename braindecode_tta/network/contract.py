@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .outputs import Output, OutputKind, as_logits, pick_scores
-from .shapes import ShapeError
+from .shapes import ShapeError, named_channels
 
 # "row": a row in, one answer out. The row is a window, or the sequence around one.
 # "sequence": (n, n_windows, n_chans, n_times) in, an answer per window out.
@@ -40,7 +40,7 @@ class Contract:
     def call(self, module: nn.Module, inputs: Tensor) -> Any:
         """Give what the module returns for inputs of shape (n, *input_shape)."""
         if self.form != "batch":
-            return module(inputs)
+            return module(inputs, **named_channels(module))
         return torch.stack([pick_scores(module(sequence), self.output) for sequence in inputs])
 
     def scores(self, returned: Any) -> Tensor:

@@ -185,7 +185,7 @@ def _row_layout(module: nn.Module, contract: Contract, scores: Tensor, probe: Pr
         n_inside = shape[-1] // (declared(module, "n_times") or 1)  # epochs joined end to end
     is_flat = scores.ndim and len(scores) == 3 * n_inside
     is_axis = axes == [n_inside] if width == 1 else len(axes) == 2 and n_inside in axes
-    is_axis &= n_inside != width or axes[0] == axes[-1]  # otherwise that axis holds the classes
+    is_axis &= n_inside != width or axes[:1] == axes[-1:]  # or that axis holds the classes
     if n_inside > 1 and (is_flat or is_axis):
         raise refusals.answers_per_window(shape, scores)
     if not scores.ndim or len(scores) != 3:

@@ -1,7 +1,10 @@
 """The shapes that a module says it takes."""
 
+from functools import cache
+from inspect import signature
 from typing import Any
 
+import torch
 from torch import nn
 
 
@@ -32,6 +35,20 @@ def declared(module: nn.Module, name: str) -> int | None:
     """Read ``n_chans``, ``n_times`` or ``n_outputs`` from a braindecode model."""
     value = stated(module, name)
     return value if isinstance(value, int) else None
+
+
+def named_channels(module: nn.Module) -> dict[str, list[str]]:
+    """Give the argument by which a model such as Labram learns which channels it is handed."""
+    if not _takes_names(type(module)) or not (channels := stated(module, "chs_info")):
+        return {}
+    return {"ch_names": [channel["ch_name"] for channel in channels]}
+
+
+@cache
+def _takes_names(kind: type[nn.Module]) -> bool:
+    if issubclass(kind, torch.jit.ScriptModule):
+        return False
+    return "ch_names" in signature(kind.forward).parameters
 
 
 def entrance(module: nn.Module) -> nn.Module:

@@ -64,10 +64,9 @@ def load(path: PathLike, architecture: nn.Module | None) -> dict[str, Any]:
     """Read the arguments of the adapter that was saved."""
     if architecture is not None and not isinstance(architecture, nn.Module):
         raise TypeError(f"architecture must be a torch.nn.Module, got {architecture!r:.80}.")
-    content = _storage.read(path, "adapter")
+    content = _storage.read(path, "adapter", Recipe)
     try:
-        settings = {name: _made(content[name]) for name in ("method", "smoothing", "sequence")}
-        settings["signal"] = _made(content.get("signal"))  # since format 3
+        settings = {n: _made(content[n]) for n in ("method", "smoothing", "sequence", "signal")}
         settings |= {name: content[name] for name in ("output", "mode", "random_state")}
         profile = content["profile"] and SourceProfile._from_content(content["profile"])
         if architecture is None and content["architecture"] is not None:

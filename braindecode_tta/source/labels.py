@@ -1,10 +1,13 @@
 """From the labels that users have to the outputs of the network."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from sklearn.utils.multiclass import check_classification_targets
+
+from ..datasets.hypnograms.stages import STAGES, stage_of_word
 
 UNSCORED = -1
 # YASA writes -1 for an artefact and -2 for a window that nobody scored.
@@ -18,9 +21,20 @@ def scored(y: np.ndarray, classes: np.ndarray | None = None) -> np.ndarray:
     return np.all([(values != mark) | (mark in own) for mark in _NO_LABEL], axis=0)
 
 
+def spelt_as(y: Any, classes: np.ndarray) -> np.ndarray:
+    """Where the classes are named stages, spell stage numbers and other names as they do."""
+    y = np.asarray(y)
+    names = {stage_of_word(str(name)): name for name in classes.tolist()}
+    if set(names) != set(STAGES) or len(classes) != len(STAGES):
+        return y
+    known = dict(enumerate(map(names.get, STAGES)))
+    spelt = [known.get(label, names.get(stage_of_word(str(label)), label)) for label in y.tolist()]
+    return np.array(["unscored" if label in _NO_LABEL else str(label) for label in spelt])
+
+
 def output_numbers(y: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """Give the output of each label, and -1 where it is unscored; refuse an unknown one."""
-    y, index = np.asarray(y), {label: output for output, label in enumerate(classes.tolist())}
+    y, index = spelt_as(y, classes), {label: k for k, label in enumerate(classes.tolist())}
     if message := unknown_labels(y, classes):
         raise ValueError(message)
     return np.array([index.get(label, UNSCORED) for label in y.tolist()], dtype=int)
@@ -41,6 +55,7 @@ def encode(y: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give the label of each output, and the output of each window (-1 if unscored)."""
     if len(known) == 2 and y.dtype.kind in "if" and set(np.unique(y).tolist()) == {-1, 1}:
         known = known if -1 in known.tolist() else np.array([-1, 1])  # the usual signs
+    y = spelt_as(y, known)
     has_label = scored(y, known)
     check_classification_targets(y[has_label])
     present, outputs = np.unique(y[has_label]), np.arange(len(known))

@@ -24,13 +24,14 @@ def make_profile(
     y: np.ndarray | None,
     recordings: list[np.ndarray],
     trained_on: np.ndarray | None = None,
+    known: np.ndarray | None = None,
 ) -> SourceProfile:
     """Run the frozen network through the source data, and summarise them a block at a time."""
     # The network reads the source as it will read the target: in runs, with their context.
     order = np.concatenate(recordings)
     gaps = np.concatenate([np.r_[True, windows.take(rows).gaps()[1:]] for rows in recordings])
     engine, ordered = Engine(frozen, windows.window_shape), windows.take(order)
-    classes = _classes(model, engine.network.n_classes, trained_on)
+    classes = _classes(model, engine.network.n_classes, trained_on) if known is None else known
     codes = None
     if y is not None:
         classes, codes = encode(y[order], classes)

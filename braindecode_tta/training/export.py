@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import import_extra
-from .._storage import PathLike, replacing, settings_of
+from .._storage import PathLike, as_path, replacing, settings_of
 from ..inputs.signal import Signal, Steps, resolve_signal
 from ..network.contract import Contract
 from ..network.outputs import Output
@@ -51,7 +51,7 @@ def export_onnx(
         import_extra(package, "onnx")
     probed, x = probed_example(network, example, output)
     module, x = probed.frozen_copy().float().cpu(), x.float().cpu()
-    with replacing(path) as draft, torch.no_grad():
+    with replacing(as_path(path)) as draft, torch.no_grad():
         program = torch.onnx.export(
             _Probabilities(module, probed.contract, steps).eval(),
             (x,),

@@ -24,7 +24,7 @@ def read_edf(source: Source) -> Scoring:
 
 def is_fif(source: Source) -> bool:
     """Tell MNE's own format."""
-    return source.path.suffix.lower() == ".fif" and bool(source.data)
+    return source.path.name.lower().endswith((".fif", ".fif.gz")) and bool(source.data)
 
 
 def read_fif(source: Source) -> Scoring:

@@ -12,8 +12,8 @@ from .text import decoded
 
 
 def fits(source: Source) -> bool:
-    """Tell an events file by its name."""
-    return source.path.stem.endswith("_events")
+    """Tell an events file by its name, and any other table by its sidecar."""
+    return source.path.stem.endswith("_events") or bool(sidecars(source.path))
 
 
 def read(source: Source) -> Scoring:
@@ -47,12 +47,16 @@ def read(source: Source) -> Scoring:
     source.vocabulary.add(
         next((v for k, v in legends.items() if k.lower() == str(column).lower()), {})
     )
-    return table.read(replace(source, column=column))
+    scoring = table.read(replace(source, column=column))
+    return replace(scoring, clock="file") if scoring.start is None else scoring
 
 
 def sidecars(path: Path) -> list[Path]:
     """List the JSON files that apply to an events file, the farthest and most general first."""
     path = path.absolute()
+    if not path.stem.endswith("_events"):
+        is_bids = path.name.startswith("sub-") and path.suffix == ".tsv"
+        return [own for own in [path.with_suffix(".json")] if is_bids and own.is_file()]
     roots = [
         i
         for i, folder in enumerate(path.parents)

@@ -32,6 +32,7 @@ _IN_EPOCHS = re.compile(r"\w (in )?epoch(s|en|e)?$")
 _ELAPSED = re.compile("elaps|relativ|since|offset|fromstart|laufzeit|ecoule")
 _WALL = re.compile("clock|uhr|timeofday|date|heure|hora|local|absolut")
 _IDENTIFIER = re.compile(r"\b(id|uu?id|guid|hash|subject|patient|participant)\b")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,.' \u2019\xa0\u202f])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _MINUTES_SECONDS = re.compile(r"(?<![h:])\bm{1,2}(in)?:s")
 
 
@@ -72,7 +73,7 @@ def read_column(
     has_exponent = any(re.fullmatch(r"\d+[eE]\d+", cell) for cell in set(cells))
     if role is None and (has_exponent or _IDENTIFIER.search(plain_words(heading))):
         return None
-    numbers = _read_all(cells, as_number)
+    numbers = _read_all(_without_thousands(heading, cells, is_stage), as_number)
     if _is_mostly(numbers, is_stage):
         return _numbers(name, role, numbers, is_stage)
     if role and _is_mostly(with_units := _read_all(cells, _with_unit), is_stage):
@@ -83,9 +84,32 @@ def read_column(
     plain = np.array([time.seconds if time else np.nan for time in times])
     return (
         _times(heading, role, times, plain, is_stage, epoch_length)
-        if _is_mostly(plain, is_stage)
+        # A day with no time, as a workbook gives it, is that of the study.
+        if _is_mostly(plain, is_stage) and (plain[is_stage].any() or is_stage.sum() == 1)
         else None
     )
+
+
+def _without_thousands(heading: str, cells: list[str], is_stage: np.ndarray) -> list[str]:
+    """Drop the marks that group digits, where they cannot be decimal marks."""
+    staged = {cell for cell, flag in zip(cells, is_stage, strict=True) if flag}
+    grouped = [match for cell in staged if (match := _GROUPED.fullmatch(cell))]
+    if not grouped:
+        return cells
+    mark = grouped[0][1]
+    if mark in ".," and not any(as_number(match[0]) is None for match in grouped):
+        others = staged - {match[0] for match in grouped}
+        if not others or any(mark in cell or len(cell) > 3 for cell in others):
+            return cells
+        # What writes 600 without decimals would not write 1.8 as 1.800.
+        if not any(match[0].endswith("0") for match in grouped):
+            if mark == ".":
+                return cells
+            raise ValueError(
+                f"{grouped[0][0]!r} in its column {heading!r} may have thousands or decimals. "
+                "Save the numbers with no separator of thousands"
+            )
+    return [cell.replace(mark, "") if _GROUPED.fullmatch(cell) else cell for cell in cells]
 
 
 def _read_all(cells: list[str], read: Callable[[str], float | None]) -> np.ndarray:

@@ -11,7 +11,7 @@ from .source import MAX_BYTES, Source
 from .table import read_rows
 from .text import MAX_ROWS, TOO_MANY_ROWS, Row
 
-_MAX_CELLS = 10 * MAX_ROWS
+_MAX_CELLS, _LAST_ROW = 10 * MAX_ROWS, 2**20
 
 
 def fits(source: Source) -> bool:
@@ -63,7 +63,8 @@ def _rows(sheet: Any) -> list[Row] | None:
     rows, n_cells = [], 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         n_cells += len(values)
-        if number > MAX_ROWS or n_cells > _MAX_CELLS:
+        # Formats alone can reach down to a sheet's last row.
+        if len(rows) > MAX_ROWS or n_cells > _MAX_CELLS or number > _LAST_ROW:
             return None
         if any(cells := [_as_text(value) for value in values]):
             rows.append(Row(number, cells[: max(i for i, cell in enumerate(cells) if cell) + 1]))

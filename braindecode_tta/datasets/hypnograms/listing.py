@@ -40,7 +40,14 @@ def of_values(
     if None in stages or len(distinct) > len(texts):
         number = stages.index(None) if None in stages else len(texts) - 1
         raise unknown_stage(f"{place} {first + int(np.argmax(codes == number))}", texts[number])
-    step = _step(codes, source, stated)
+    step, notes = _step(codes, source, stated), []
+    is_table = source.path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx")
+    n_epochs = source.recording and int(source.recording.duration / step + 0.01)
+    if is_table and texts[0] == "0" and not stated.has_heading and len(codes) - 1 == n_epochs:
+        notes.append(
+            f"It has {len(codes)} values for {n_epochs} whole epochs, and the first is 0. If that "
+            "is the heading that pandas writes, every stage is an epoch late: delete the line."
+        )
     # A value for each second or sample is kept as runs.
     is_start = np.diff(codes, prepend=-1) != 0 if step < 2 else np.ones(len(codes), bool)
     starts = np.flatnonzero(is_start)
@@ -54,9 +61,8 @@ def of_values(
     rows = zip(
         (starts * step).tolist(), (lengths * step).tolist(), codes[starts].tolist(), strict=True
     )
-    return Scoring(
-        [(onset, length, str(stages[code])) for onset, length, code in rows], start=stated.start
-    )
+    listed = [(onset, length, str(stages[code])) for onset, length, code in rows]
+    return Scoring(listed, start=stated.start, notes=notes)
 
 
 def _step(codes: np.ndarray, source: Source, stated: Stated) -> float:

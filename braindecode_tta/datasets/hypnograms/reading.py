@@ -1,13 +1,12 @@
 """Find a hypnogram's format, read it, and name the file in whatever goes wrong."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 
-from ..._storage import PathLike
+from ..._storage import PathLike, as_path
 from .formats import FORMATS
 from .scoring import Scoring, checked
 from .source import Source
@@ -59,7 +58,7 @@ def read_scoring(
     recording: Recording | None = None,
 ) -> Scoring:
     """Read a file with the first reader that it fits."""
-    path = Path(path).expanduser()
+    path = as_path(path)
     check_epoch_length(epoch_length)
     if not path.is_file():
         raise FileNotFoundError(f"There is no hypnogram file at {path}.")

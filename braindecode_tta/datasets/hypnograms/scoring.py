@@ -19,7 +19,9 @@ _SLACK = 1.0
 # "recording": the start of the recording, which was at ``start`` if that is given;
 # "clock": ``start``, a time on the wall, so the signal must have a clock too;
 # "either": one of these, since a column such as 00:00:30 can be both; ``start`` is the clock's.
-Clock = Literal["recording", "clock", "either"]
+# "file": the first sample in the recording's file, even if that was cropped from a longer one;
+# "samples": MNE's axis, which goes on from before any cropping, and leaves the pauses out.
+Clock = Literal["recording", "clock", "either", "file", "samples"]
 
 
 @dataclass
@@ -58,7 +60,9 @@ def checked(scoring: Scoring, name: str, epoch_length: float) -> mne.Annotations
         is_coded = all(as_number(word) is not None for word in words)
         cure = f"They are bare integers. {CONVENTIONS}" if is_coded else "Name them with codes=."
         raise ValueError(f"{name} holds no known sleep stages, only the events {words[:8]}. {cure}")
-    rows = sorted(set(scoring.stages))
+    # Cropping at an epoch's edge leaves a stage of no length, beside the one that begins there.
+    lasting = {round(onset, 2) for onset, duration, _ in scoring.stages if duration > 0.02}
+    rows = sorted({r for r in scoring.stages if abs(r[1]) > 0.02 or round(r[0], 2) not in lasting})
     onsets, durations = (np.array([row[i] for row in rows], dtype=float) for i in (0, 1))
     stages = np.array([row[2] for row in rows])
     require_in_range(name, np.abs(onsets).max(), np.abs(onsets).max() + durations.max())
@@ -98,7 +102,7 @@ def _describe_gaps(
         is_inside = 0 <= latest < len(onsets) - 1 and onset >= ends[latest] - 1e-3
         # At either end there is no gap to see: look for a word that adjoins the stages.
         adjoins = min(abs(onset - ends[-1]), abs(onset + epoch_length - onsets[0])) < 1e-3
-        if is_inside or (adjoins and not re.search("light|licht|start|end", word.lower())):
+        if is_inside or (adjoins and not re.search("light|licht|start|end|bound", word.lower())):
             words.add(word)
     if not len(gaps) and not words:
         return []

@@ -49,6 +49,7 @@ class Stated:
     epoch_length: float | None = None
     sfreq: float | None = None
     start: datetime | None = None
+    has_heading: bool = False
 
 
 def unit_named(word: str) -> str | None:
@@ -58,7 +59,7 @@ def unit_named(word: str) -> str | None:
 
 def stated_in(lines: list[str]) -> Stated:
     """Read titles, settings and comments."""
-    stated, lengths = Stated(), set()
+    stated, lengths = Stated(has_heading=bool(lines)), set()
     for line in lines:
         lower = line.lower()
         if match := next(filter(None, (form.search(lower) for form in _EPOCH_LENGTHS)), None):

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from dataclasses import replace
 from difflib import get_close_matches
 
 import numpy as np
@@ -12,6 +11,7 @@ from .columns import role_of
 from .listing import of_values
 from .scoring import Scoring
 from .source import Source
+from .stage_column import stage_column
 from .stages import (
     BARE_INTEGERS,
     Vocabulary,
@@ -25,12 +25,13 @@ from .stated import Stated, stated_in
 from .text import Row, legend_in, lines_of
 from .timing import Timer, Timing
 
-_STAGE_HEADER = re.compile("stag|stad|fase|phase|hypno|scor|label|state")
 _TIME_LIKE = re.compile(r"\d+:\d\d[\d:.,]*|[\d.,]+ ?(m?s|sec|min)")
 _SETTING = re.compile(
     r"(rate|epo\w+[ _]?(len|dur|size)\w*|sampl\w+[ _]\w+|(recording )?start( ?time)?)\b", re.I
 )
 _WIDEST = 256
+# The fourth column of the tables that the command writes.
+_OURS = re.compile("proba_|source$")
 _UNIT = re.compile(
     r"[\[(]?(m?s|secs?|seconds?|sek|min(utes?)?|h|(hh:)?mm:ss\S*|-*|n/a|#)[\])]?", re.I
 )
@@ -40,6 +41,8 @@ def read(source: Source) -> Scoring:
     """Read stages from text."""
     rows, comments = source.table
     scoring = read_rows(rows, comments, source)
+    if rows[0].cells[:3] == ["onset", "duration", "stage"] and _OURS.match(rows[0][3]):
+        scoring.clock = "file"
     if all(len(row.cells) == 1 for row in rows[-3:]):
         scoring.notes += _blank_lines(source.text, rows[-len(scoring.stages) :])
     return scoring
@@ -47,15 +50,18 @@ def read(source: Source) -> Scoring:
 
 def read_rows(rows: list[Row], comments: list[str], source: Source) -> Scoring:
     """Read stages from the rows of a text or of a sheet."""
-    preamble, rows = _split(rows, source.vocabulary)
+    is_numbered = _has_numbered_heading(rows)
+    preamble, rows = _split(rows[is_numbered:], source.vocabulary)
     above = comments[:500] + [", ".join(row.cells)[:500] for row in preamble[:500]]
     source.vocabulary.add(legend_in(above))
     stated, width = stated_in(above), max(len(row.cells) for row in rows)
     if width > _WIDEST:
         raise ValueError(f"it has over {_WIDEST} columns. Put each epoch on a line of its own")
     is_visbrain = width == 2 and any(row[0].startswith("*Duration_sec") for row in preamble)
-    names = ["stage\t", "end\t"] if is_visbrain else _names(preamble, width)
-    column = _stage_column(rows, names, source.vocabulary, source.column)
+    names = ["stage\t", "end\t"] if is_visbrain else _names(preamble, rows, width)
+    stated.has_heading |= is_numbered
+    if (column := stage_column(rows, names, source.vocabulary, source.column)) is None:
+        raise _no_stages(rows)
     stages = [source.vocabulary(row[column]) for row in rows]
     if not any(stages):
         is_coded = any(as_number(row[column]) is not None for row in rows)
@@ -72,10 +78,22 @@ def read_rows(rows: list[Row], comments: list[str], source: Source) -> Scoring:
         for row in misspelt + unknown:
             raise unknown_stage(f"line {row.line}", row[column])
     if timing is None:
-        return of_values(
-            np.array(stages, dtype=object), replace(source, vocabulary=Vocabulary()), stated
-        )
+        return of_values(np.array([row[column] for row in rows], dtype=object), source, stated)
     return _timed(rows, stages, column, timing, stated)
+
+
+def _has_numbered_heading(rows: list[Row]) -> bool:
+    """Tell the numbers with which pandas heads nameless columns from a first row of data."""
+    if len(rows) < 3:
+        return False
+    first, second = rows[0].cells, rows[1].cells
+    numbers = first[not first[0] :]
+    if not numbers or numbers != list(map(str, range(len(numbers)))):
+        return False
+    is_whole = all(cell.lstrip("-").isdecimal() for row in rows[1:20] for cell in row.cells)
+    has_words = all(any(map(stage_of_word, row.cells)) for row in rows[1:20])
+    is_written_otherwise = has_words or (not is_whole and all("." in cell for cell in second))
+    return not first[0] or is_written_otherwise or (len(first) > 1 and second[0] == "0")
 
 
 def _split(rows: list[Row], vocabulary: Vocabulary) -> tuple[list[Row], list[Row]]:
@@ -143,9 +161,18 @@ def _is_quantity(cell: str) -> bool:
     )
 
 
-def _names(preamble: list[Row], width: int) -> list[str]:
+def _names(preamble: list[Row], rows: list[Row], width: int) -> list[str]:
     """Give each column's heading, followed by its unit if there is a row of them."""
     units = Row(0, [])
+    # R numbers its rows, and gives that column no heading.
+    is_counted = all(row[0].isdecimal() and len(row.cells) == width for row in rows)
+    if preamble and is_counted and len(preamble[-1].cells) == width - 1 > 0:
+        heading = preamble[-1].cells
+        if (
+            role_of(heading[0]) != "epoch"
+            and np.median(np.diff([0] + [int(r[0]) for r in rows])) == 1
+        ):
+            return [f"{name}\t" for name in ("", *heading)]
     for row in reversed(preamble):
         n_units = sum(bool(_UNIT.fullmatch(cell)) for cell in row.cells)
         if width > 1 and not units.cells and 2 * n_units >= len(row.cells) and row != preamble[0]:
@@ -155,63 +182,6 @@ def _names(preamble: list[Row], width: int) -> list[str]:
         ):
             return [f"{row[i]}\t{units[i]}" for i in range(width)]
     return ["\t"] * width
-
-
-def _stage_column(
-    rows: list[Row], names: list[str], vocabulary: Vocabulary, column: str | int | None
-) -> int:
-    headings = [name.partition("\t")[0] for name in names]
-    if column is not None:
-        matches = [
-            i
-            for i, heading in enumerate(headings)
-            if (
-                simplified(heading) == simplified(column)
-                if isinstance(column, str)
-                else i == column
-            )
-        ]
-        if len(matches) != 1:
-            raise ValueError(
-                f"column={column!r} does not name one of its columns {headings}. Give a heading, "
-                "or a position from 0"
-            )
-        return matches[0]
-
-    coded, worded, numbered = [], [], []
-    for index, heading in enumerate(headings):
-        counts = Counter(row[index] for row in rows if row[index] not in ("", "n/a"))
-        total, is_named = counts.total(), bool(_STAGE_HEADER.search(simplified(heading)))
-        words = {cell: n for cell, n in counts.items() if stage_of_word(cell)}
-        numbers = [as_number(cell) for cell in counts]
-        is_code = bool(total) and all(
-            n is not None and n == round(n) and abs(n) < 10 for n in numbers
-        )
-        # A constant or a counter is some other column, unless its heading says otherwise.
-        is_varied = 1 < len(counts) < total or is_named or len(headings) == 1
-        if role_of(names[index]) and not (is_named or words or len(headings) == 1):
-            continue
-        if (
-            any(not is_weak(cell) for cell in words)
-            or (words and sum(words.values()) == total)
-            or (
-                is_varied
-                and any(vocabulary.defines(cell) and as_number(cell) is None for cell in counts)
-            )
-        ):
-            worded.append(index)
-        elif is_varied and 2 * sum(n for c, n in counts.items() if vocabulary.defines(c)) > total:
-            coded.append(index)
-        elif is_varied and is_code:
-            numbered.append(index)
-    named = [i for i in coded if _STAGE_HEADER.search(simplified(headings[i]))]
-    candidates = named or worded or coded or numbered or [0][: len(headings) == 1]
-    if not candidates:
-        raise _no_stages(rows)
-    if len(candidates) > 1:
-        choices = [headings[i] or i for i in candidates]
-        raise ValueError(f"the columns {choices} could each be the stages. Choose one with column=")
-    return candidates[0]
 
 
 def _heads_numbers(row: Row, last: Row, stage_column: int) -> bool:
@@ -227,7 +197,7 @@ def _could_be_stage(text: str) -> bool:
     return (
         bool(word)
         and (len(word) <= 3 or bool(is_close))
-        and word not in ("stage", "stages", "stade", "y")
+        and word not in ("stage", "stages", "stade", "x", "y", "v1")
     )
 
 

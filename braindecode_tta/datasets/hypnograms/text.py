@@ -3,7 +3,7 @@
 import codecs
 import csv
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from .clocks import as_time
@@ -21,10 +21,13 @@ TOO_MANY_ROWS = (
     f"it is over the limit of {MAX_ROWS:,} rows for a table. Keep a row for each epoch, or the "
     "column of stages alone"
 )
-_LONGEST_LINE = 10_000
+# In characters, and the lines that one quoted cell may run over.
+_LONGEST_LINE, _TALLEST = 10_000, 12
+# Between headings, but not before a unit.
+_SPACE = r"\s+(?![\[(])"
 # A spreadsheet's error value starts like a comment, but stands where data should be.
 _COMMENT = re.compile(r'[ \t"]*(#(?!N/A|NAME\?|[A-Z]+(/0)?!)|%|//|sep=.$)')
-_LEADING_TIME = re.compile(r"([\d:.,/-]+(?:\s*[AP]M\b)?)\s+(?!sleep)", re.IGNORECASE)
+_LEADING_TIME = re.compile(r"([\d:.,/-]+(?:e[+-]\d+|\s*[AP]M\b)?)\s+(?!sleep)", re.IGNORECASE)
 
 
 @dataclass
@@ -72,17 +75,43 @@ def lines_of(text: str) -> list[str]:
 
 def rows_of(text: str) -> tuple[list[Row], list[str]]:
     """Split text into rows, leaving out empty ones; give the comment lines apart."""
-    lines, comments = {}, []
-    for number, line in enumerate(lines_of(text), 1):
+    lines, comments, heading = {}, [], None
+    for number, line in _records(lines_of(text)):
         line = line.replace("\ufeff", "")
         if _COMMENT.match(line):
             comments.append(line[:500])
+            heading = heading if lines or "#" not in line else (number, line.lstrip('#" \t'))
         elif line.strip(",;").strip():
             lines[number] = line
     delimiter = _delimiter(list(lines.values()))
     rows = [Row(number, _cells(line, delimiter)) for number, line in lines.items()]
+    if heading and rows and any(as_number(cell) is not None for cell in rows[0].cells):
+        # NumPy writes the headings as a comment.
+        names = re.split(r"\s*[,;\t]\s*" if re.search("[,;\t]", heading[1]) else _SPACE, heading[1])
+        if 1 < len(names) == len(rows[0].cells) and not re.search(r"[:=]\s*\w", heading[1]):
+            rows.insert(0, Row(heading[0], [name.strip() for name in names]))
     # A lone pair of quotes is how a spreadsheet saves an empty stage, and must be reported.
     return [row for row in rows if any(row.cells) or len(row.cells) == 1], comments
+
+
+def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """Join the lines that a quoted cell runs over, and number each record by its first line."""
+    index = 0
+    while index < len(lines):
+        line, length = lines[index], 1
+        opening = line.count('"') % 2 and re.search(r'(?:^|([,;\t ]))"(?:[^"]|"")*$', line)
+        if opening and not _COMMENT.match(line):
+            delimiter = opening[1] or next((d for d in "\t;," if d in lines[0]), ",")
+            reader = csv.reader(lines[index : index + _TALLEST], delimiter=delimiter, strict=True)
+            try:
+                next(reader)
+            except csv.Error as error:
+                raise ValueError(
+                    f"line {index + 1} opens a quotation that does not end. Remove the mark"
+                ) from error
+            length = reader.line_num
+        yield index + 1, " ".join(lines[index : index + length])
+        index += length
 
 
 def legend_in(lines: Iterable[str]) -> dict[int, str]:
@@ -112,8 +141,16 @@ def _delimiter(lines: list[str]) -> str | None:
                 re.fullmatch(r"-?\d+,0+|[^,]*", line) for line in unquoted
             )
             return None if has_decimal_commas else delimiter
-    n_spaced = sum(bool(_LEADING_TIME.match(line.strip()) or _stage_first(line)) for line in sample)
+    n_spaced = sum(
+        bool(_LEADING_TIME.match(line.strip()) or _stage_first(line) or _is_quoted(line))
+        for line in sample
+    )
     return " " if 2 * n_spaced > len(sample) else None
+
+
+def _is_quoted(line: str) -> bool:
+    """Tell a line as R writes it, with spaces between cells and words in quotes."""
+    return bool(re.match(r'\s*"[^"]*" +\S|.*\S +"[^"]*"\s*$', line))
 
 
 def _stage_first(line: str) -> bool:
@@ -126,7 +163,7 @@ def _stage_first(line: str) -> bool:
 def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         cells = [line.strip().rstrip(",;")]
-    elif delimiter == " ":
+    elif delimiter == " " and not _is_quoted(line):
         # Times and numbers come first; what follows them may hold spaces of its own.
         cells, rest = [], line.strip()
         while match := _LEADING_TIME.match(rest):
@@ -135,7 +172,7 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
         cells = [*cells, rest] if cells or as_number(rest) is not None else rest.split()
     else:
         try:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
         except csv.Error as error:
             raise ValueError(f"it is not a table ({error}). Export the scoring as CSV") from error
     return [cell.strip().strip("\"'").strip() for cell in cells]

@@ -1,6 +1,7 @@
 """Lay a hypnogram's times on those of a signal."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any
@@ -32,6 +33,13 @@ class Recording:
     first_time: float
     # The sampling rates in the file, those of the chosen channels first.
     rates: tuple[float, ...]
+    # The seconds of samples that it has, and that were cropped from the start: without pauses.
+    stored: float
+    first_stored: float
+    # Whether it is a whole file, and no Raw that may have been cropped since.
+    is_file: bool
+    # Converts the time of a sample, without pauses, to its true time.
+    true: Callable[[np.ndarray], np.ndarray]
 
 
 def without_signal(scoring: Scoring) -> Scoring:
@@ -46,7 +54,38 @@ def lay_on(
     """Give the onset in the signal, and the label, of each epoch."""
     onsets, labels = _epochs(hypnogram, epoch_length, name)
     span = onsets[0], onsets[-1] + epoch_length
-    return onsets + _lead(hypnogram.orig_time, clock, span, recording, name), labels
+    start, is_paused = hypnogram.orig_time, recording.duration - recording.stored > 0.5
+    if clock == "samples" and (is_paused or recording.first_time != recording.first_stored):
+        return recording.true(onsets - recording.first_stored), labels
+    if clock == "file" and recording.is_file:
+        return onsets, labels
+    clock = "recording" if clock in ("file", "samples") else clock
+    if start is None and _follows_samples(span, recording, epoch_length, name):
+        return recording.true(onsets), labels
+    return onsets + _lead(start, clock, span, recording, name), labels
+
+
+def _follows_samples(span: tuple[float, float], signal: Recording, epoch: float, name: str) -> bool:
+    """Tell by its end a hypnogram of the samples that are left from one of the whole night."""
+    (first, end), paused = span, signal.duration - signal.stored
+    if signal.first_time + paused < 1:
+        return False
+    to_whole, to_left = abs(end - signal.first_time - signal.duration), abs(end - signal.stored)
+    is_of_left = first < max(signal.first_time, 1) and to_left < min(to_whole, epoch)
+    if is_of_left and paused >= 1:
+        warnings.warn(
+            f"{name} is as long as the signal without its {paused:g} s of pauses, and was taken "
+            "to leave them out too. Give it clock times to be sure.",
+            stacklevel=5,
+        )
+    is_open = not is_of_left and to_whole >= epoch and (signal.is_file or end < signal.stored)
+    if signal.first_time >= 1 and first < signal.first_time - 1 and is_open:
+        warnings.warn(
+            f"The signal was cropped by {signal.first_time:g} s, and {name} has no clock. It was "
+            "taken to count from before the crop. Give it clock times to be sure.",
+            stacklevel=5,
+        )
+    return is_of_left
 
 
 def check_overlap(
@@ -116,6 +155,8 @@ def _lead(
             f"Raw its start with set_meas_date. {_IGNORE_CLOCKS}"
         )
     by_clock = _by_clock(start, span, recording)
+    if not start.microsecond:  # it would not know that the recording began within a second
+        by_clock += (recording.start - timedelta(seconds=recording.first_time)).microsecond / 1e6
     if clock != "either" or abs(by_clock - elapsed) <= 1:
         return by_clock
     slack = 30 * _NORMAL_MISMATCH

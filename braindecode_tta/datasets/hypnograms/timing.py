@@ -11,7 +11,7 @@ import numpy as np
 
 from .columns import Column, read_column, role_of
 from .scoring import MAX_SECONDS, Clock, require_in_range
-from .stages import stage_of_word
+from .stages import UNSCORED, stage_of_word
 from .text import Row
 
 _DAY = 86400
@@ -68,6 +68,7 @@ class Timer:
             if is_stage and cell.lower() not in ("", "n/a", "-", ".", "na", "nan"):
                 looks_timed = ":" in cell and sum(map(str.isdecimal, cell)) > len(cell) / 2
                 is_timing = (role_of(name) and not stage_of_word(cell)) or looks_timed
+                is_timing = is_timing and not cell.endswith(("T00:00:00", " 00:00:00"))
                 return f"line {row.line} has {cell[:40]!r}" if is_timing else None
         return None
 
@@ -133,6 +134,7 @@ class Timer:
         durations = self._durations(others, onset, onsets, first_epoch)
         if onset.role == "end":
             return self._from_ends(onsets, durations, clock, start)
+        self._require_one_scorer(onsets, durations)
         steps = np.diff(np.sort(onsets[is_stage]))
         usual = float(np.median(steps)) if len(steps) else length
         is_regular = 2 * np.isclose(steps, usual, atol=0.01).sum() > len(steps) - (len(steps) == 0)
@@ -162,6 +164,17 @@ class Timer:
         if not never_repeats and np.allclose(steps, usual, atol=0.01):  # epochs, but longer ones
             lengths[:] = usual
         return Timing(onsets, lengths, is_counted, clock, start, is_by_change=True)
+
+    def _require_one_scorer(self, onsets: np.ndarray, durations: np.ndarray | None) -> None:
+        is_scored = np.array([stage not in (None, UNSCORED) for stage in self._stages])
+        rows = np.flatnonzero(is_scored & (True if durations is None else durations > 0.02))
+        _, firsts = np.unique(onsets[rows], return_index=True)
+        if len(firsts) > 1 and 4 * len(firsts) < 3 * len(rows):
+            raise ValueError(
+                f"line {self._rows[np.delete(rows, firsts)[0]].line} and many others repeat an "
+                "earlier onset, so the stages overlap, as those of two scorers or two nights do. "
+                "Keep the rows of one"
+            )
 
     def _clock(
         self, onset: Column, onsets: np.ndarray, others: list[Column]

@@ -56,7 +56,7 @@ class _AutoState(State):
             self._context.warnings.append(
                 f"The signal had to be multiplied by about {10.0 ** round(decades):g} to match the "
                 "source. Its unit is probably wrong (volts, millivolts, microvolts): check the "
-                "scaling of X."
+                "scaling of X. If X holds several recordings, pass groups."
             )
 
 

@@ -1,0 +1,100 @@
+"""A look at pieces from all over a recording, for the faults that no single window shows."""
+
+from datetime import timedelta
+
+import numpy as np
+
+from . import screening
+from .preparation import Leads, Preparation
+from .readers import Recorded
+
+# A piece of this many seconds is read for each minute, within these counts.
+_PIECE, _N_PIECES = 8, (25, 240)
+# The usual spread of scalp EEG and EOG lies well inside this, in microvolts.
+_PLAUSIBLE = (0.5, 1000)
+# Noise is taken for a dead lead if it is this much fainter than the same electrode's EEG.
+_FAINTER = 8
+# The seconds from which a stretch without EEG is named: among EEG, and where there is no other.
+_SHORTEST = (300, 3600)
+# Hum is named if it reaches the network with this share of the signal's amplitude.
+_LOUD_HUM = 0.2
+
+
+def survey(
+    recorded: Recorded, preparation: Preparation, offline: bool, checks_unit: bool = False
+) -> list[str]:
+    """Tell the preparation each electrode's noise floor, and give what the user should know."""
+    messages: list[str] = []
+    for leads in preparation.leads if recorded.duration else ():
+        total, count = round(recorded.duration * leads.rate), int(recorded.duration // 60)
+        length = min(round(_PIECE * leads.rate), total)
+        count = min(int(np.clip(count, *_N_PIECES)), -(-total // length))
+        firsts = np.linspace(0, total - length, count).astype(int)
+        pieces = np.stack([recorded.read(leads.picks, i, i + length) for i in firsts.tolist()])
+        pieces[~(np.abs(pieces) < 1e100).all(-1)] = 0
+        messages += _check_electrodes(recorded, leads, pieces, offline, checks_unit)
+        times, mixed = recorded.true(firsts / leads.rate), leads.mixing @ pieces
+        is_alive = ~leads.dead(pieces, leads.is_reference) & ~screening.is_flat(mixed)
+        for row in np.flatnonzero((leads.mixing != 0) @ (leads.floors > 0)):
+            name = f"The channel {preparation.labels[row]!r} of {recorded.channels.owner}"
+            if (kept := is_alive[:, row]).any():
+                messages += _check_spectra(name, leads, mixed[kept, row], times[kept])
+    return messages
+
+
+def _check_electrodes(
+    recorded: Recorded, leads: Leads, pieces: np.ndarray, offline: bool, checks_unit: bool
+) -> list[str]:
+    channels, messages = recorded.channels, []
+    spreads, is_eeg = pieces.std(-1), screening.is_eeg_like(pieces, leads.rate)
+    # A file's 0 lies up to half a step off, in a unit that may be unknown.
+    near_zero = np.maximum(leads.floors, np.median(spreads, axis=0).max() / 20)
+    leads.is_reference[:] = screening.is_zero(pieces, near_zero).all(0)
+    for column, pick in enumerate(leads.picks):
+        name = f"The channel {channels.labels[pick]!r} of {channels.owner}"
+        if leads.is_reference[column] and leads.is_paired[:, column].any():
+            messages.append(f"{name} is flat at 0 throughout, and is taken for the reference.")
+        own, unit = spreads[:, column], channels.microvolts[pick]
+        own = own[is_eeg[:, column]] if is_eeg[:, column].any() else own[own > 1e-9 / (unit or 1)]
+        if channels.kinds[pick] == "other" or not len(own):
+            continue
+        usual = float(np.median(own))
+        is_plausible = unit is not None and _PLAUSIBLE[0] <= usual * unit <= _PLAUSIBLE[1]
+        # This looks ahead, so online it only stands in for a unit that is missing.
+        if leads.floors[column] and is_eeg[:, column].any() and (offline or not is_plausible):
+            leads.floors[column] = max(usual / _FAINTER, leads.floors[column] * is_plausible)
+        if checks_unit and unit and not is_plausible:
+            messages.append(
+                f"{name} has an amplitude of {usual * unit:.3g} microvolts, which no EEG has. "
+                "Check the unit, and pass unit= to read_night if the header is wrong."
+            )
+    return messages
+
+
+def _check_spectra(name: str, leads: Leads, pieces: np.ndarray, times: np.ndarray) -> list[str]:
+    """Name the stretches of a loose electrode, and hum that the filters let through."""
+    lines, messages = screening.hum(pieces, leads.rate), []
+    hum = np.max([np.zeros(len(pieces)), *lines.values()], axis=0)
+    rest = np.sqrt((pieces.var(-1) - hum**2).clip(0))
+    # Muscle flattens a spectrum too, but not this far.
+    is_loose = screening.fall(pieces, leads.rate) < 1.5
+    is_loose |= (hum > rest) & (hum > 10 * np.quantile(hum, 0.1))
+    edges = np.flatnonzero(np.diff(is_loose, prepend=False, append=False)).reshape(-1, 2)
+    stretches = [
+        f"{timedelta(seconds=round(first))} to {timedelta(seconds=round(last + _PIECE))}"
+        for first, last in times[edges - (0, 1)].tolist()
+        if last - first >= _SHORTEST[bool(is_loose.all())]
+    ]
+    if stretches:
+        messages.append(
+            f"{name} holds noise or hum, and no EEG, from about {' and from '.join(stretches)} "
+            "after the start, as when an electrode is loose. Stages there mean nothing: mark the "
+            "stretch with a BAD_ annotation."
+        )
+    for line, sizes in lines.items() if leads.filter.is_declared else ():
+        if np.mean((leads.filter.gain(line) * sizes > _LOUD_HUM * rest) & ~is_loose) > 0.1:
+            messages.append(
+                f"{name} has mains hum at {line:g} Hz, which reaches the network and can spoil its "
+                "predictions. Remove it with notch=, or with a band= that ends well below it."
+            )
+    return messages

@@ -1,0 +1,92 @@
+"""Bring what formats 1 to 3 saved into today's form. Only ``_storage.read`` comes here."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from ..inputs.filters import Filter
+from ..inputs.live import Cutter
+from ..stream import Stream
+
+# What as_published() gave in format 1, where that has changed since.
+_FORMERLY_PUBLISHED: dict[str, dict[str, Any]] = {
+    "ATTA": {"batch_size": 20, "bank_size": 16},
+    "GatedTent": {
+        "statistics": "batch",
+        "batch_size": 128,
+        "min_entropy": 0.02,
+        "max_entropy": 0.9,
+        "max_drift": 0.03,
+    },
+}
+
+
+def upgraded(content: dict[str, Any], kind: str, path: Path, reader: Any) -> dict[str, Any]:
+    """Complete the content of a file. ``reader`` is the stream or class that it is read for."""
+    if kind == "adapter":
+        if reader is not None and content["method"]["class"] == "Auto":
+            warnings.warn(
+                f"{path} was saved by an earlier release, whose method 'auto' decided otherwise. "
+                "Its predictions can differ now, in up to 38% of the windows of a night. Do not "
+                "mix the two in one study. Save it again to end this notice.",
+                stacklevel=5,
+            )
+        return {"signal": None, **content}
+    return _of_stream(content, path, reader) if kind == "stream" and reader else content
+
+
+def _of_stream(saved: dict[str, Any], path: Path, stream: Stream) -> dict[str, Any]:
+    identity = dict.fromkeys(("sequence", "output", "signal")) | saved["identity"]
+    if "clock" not in saved:
+        _keep_former_settings(stream, path, identity["method"])
+    if (layout := identity["signal"]) is not None:  # its steps had no bypass
+        identity["signal"] = (*layout[:5], (*layout[5], ()), *layout[6:])
+    kept = saved["kept"]
+    saved = {
+        "kept_gaps": [np.zeros(len(windows), bool) for windows in kept],
+        "kept_unscaled": [False] * len(kept),
+        **dict.fromkeys(("info", "joiner")),
+        "clock": {},
+        **saved,
+        "identity": identity,
+    }
+    stream._take_info(saved["info"])
+    if saved["info"] is not None and stream._cutter is not None:
+        _widen_margin(saved["cutter"][""], stream._cutter)
+    if saved["joiner"] is not None:
+        description, state = saved["joiner"]
+        _widen_margin(state[""], Cutter.described(description, stream._layout, offline=True))
+    return saved
+
+
+def _widen_margin(state: dict[str, Any], cutter: Cutter) -> None:
+    """A band's upper edge followed the recording's rate alone, and may have needed fewer taps."""
+    (leads,), layout = cutter.preparation.leads, cutter.preparation.layout
+    former = Filter(leads.rate, leads.n_samples, layout.n_times or 0, layout.steps, leads.rate)
+    widths = (0, 0), (leads.filter.margin - former.margin, 0)
+    state["samples"] = np.pad(state["samples"], widths, constant_values=np.nan)
+
+
+def _keep_former_settings(stream: Stream, path: Path, saved: dict[str, Any]) -> None:
+    """Go on as ``as_published()`` began in format 1, where its settings have since changed."""
+    method: Any = stream._recipe.method
+    if not (settings := _FORMERLY_PUBLISHED.get(type(method).__name__)):
+        return
+    present, published = method.get_params(), method.as_published().get_params()
+    former = {
+        name: value
+        for name, value in settings.items()
+        if saved.get(name) == value and present[name] == published[name]
+    }
+    # A setting or two may agree by chance; then the file is another method's, and is refused.
+    if 2 * len(former) > len(settings):
+        warnings.warn(
+            f"{path} began under an earlier as_published(), and goes on with its {former}.",
+            stacklevel=7,
+        )
+        stream._recipe = replace(stream._recipe, method=clone(method).set_params(**former))
+        stream.reset()
