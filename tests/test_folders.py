@@ -261,7 +261,7 @@ def test_fewer_classes_are_scored_by_merging_and_five_are_only_assumed(capsys):
     pd.DataFrame(rows).to_csv("a.csv", index=False)
     predict(path)
     said = capsys.readouterr().err
-    assert said.count("assumed to be W, N1") == said.count("--offline is safer") == 1
+    assert said.count("assumed to be W, N1") == said.count("consider --offline") == 1
     save_adapter(helpers.trained(2))
 
     def run(*options):
@@ -274,7 +274,7 @@ def test_fewer_classes_are_scored_by_merging_and_five_are_only_assumed(capsys):
     assert run("--labels", "W+N1+REM,N2+N3") == 0
     kappa = cohen_kappa_score(np.isin(y, (2, 3)), table("a_stages").stage == "N2+N3")
     assert table("summary").kappa[0] == pytest.approx(kappa, abs=1e-3)
-    assert "--offline is safer" not in capsys.readouterr().err
+    assert "consider --offline" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("identifiers", [["58e4107"] * 3, ["12e3", "58e4107", "59e4107"]])

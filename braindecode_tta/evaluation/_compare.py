@@ -126,8 +126,8 @@ def compare(
     base.set_params(
         random_state=random_state, **{k: v for k, v in settings.items() if v is not None}
     )
-    if profile is not None:
-        vars(base).pop("profile_", None)
+    if profile is not None and hasattr(base, "profile_"):
+        del base.profile_
     base._settings()
     model, signal = base.model, base.signal
     base.sequence = sequence_of(model, resolve_sequence(base.sequence), X)

@@ -101,7 +101,7 @@ class Preparation:
                 length = n_samples if expected.steps is None else min(n_samples, length)
             self._check_rate(rate, length, [channels.labels[pick] for pick in picks])
             mixing, filtering = weights[:, picks], Filter(rate, length, n_times, steps, sfreq)
-            screens = np.array(list(map(self._floor, picks))), np.zeros(len(picks), bool)
+            screens = np.array(list(map(self._floor, picks.tolist()))), np.zeros(len(picks), bool)
             self.leads.append(
                 Leads(rate, picks.tolist(), mixing, length, filtering, is_bypassed, *screens)
             )

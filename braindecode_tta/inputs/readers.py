@@ -134,7 +134,9 @@ def of_raw(
     stretches, first_time = _cropped(stretches, raw.first_time, raw.duration)
     recorded = as_annotated(raw, replace(channels, microvolts=tuple(factors)), stretches)
     if edf is not None and is_discontinuous(raw):
-        notes = [(onset - first_time, *rest) for onset, *rest in edf.annotations()]
+        notes = [
+            (onset - first_time, length, text) for onset, length, text in edf.annotations(False)
+        ]
         recorded = replace(recorded, annotations=notes)
     return replace(
         recorded,
@@ -156,8 +158,11 @@ def as_annotated(
 ) -> Recorded:
     """Describe a ``Raw`` by its annotations, and by the pauses that are known otherwise."""
     notes, read = raw.annotations, partial(_read_raw, raw)
-    if not (raw.preload or raw.proj) and all(headers := list(map(_header, raw.filenames))):
-        is_mixed = any(len(set(map(edf.rate, edf.signals()))) > 1 for edf in headers if edf)
+    headers = [] if raw.preload or raw.proj else list(filter(None, map(_header, raw.filenames)))
+    if len(headers) == len(raw.filenames):
+        is_mixed = any(
+            len({edf.samples_per_record[i] for i in edf.signals()}) > 1 for edf in headers
+        )
         read = partial(_read_mixed_rates, raw, headers) if is_mixed else read
     stretches = np.zeros((1, 2)) if stretches is None else stretches
     columns = notes.onset - raw.first_time, notes.duration, notes.description, notes.ch_names

@@ -39,7 +39,8 @@ def declared(module: nn.Module, name: str) -> int | None:
 
 def named_channels(module: nn.Module) -> dict[str, list[str]]:
     """Give the argument by which a model such as Labram learns which channels it is handed."""
-    if not _takes_names(type(module)) or not (channels := stated(module, "chs_info")):
+    kind: Any = type(module)
+    if not _takes_names(kind) or not (channels := stated(module, "chs_info")):
         return {}
     return {"ch_names": [channel["ch_name"] for channel in channels]}
 

@@ -60,7 +60,8 @@ def _sheets(data: bytes) -> dict[str, list[Row]]:
 
 def _rows(sheet: Any) -> list[Row] | None:
     sheet.reset_dimensions()  # programs other than Excel state them wrongly
-    rows, n_cells = [], 0
+    rows: list[Row] = []
+    n_cells = 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         n_cells += len(values)
         # Formats alone can reach down to a sheet's last row.

@@ -75,7 +75,8 @@ def lines_of(text: str) -> list[str]:
 
 def rows_of(text: str) -> tuple[list[Row], list[str]]:
     """Split text into rows, leaving out empty ones; give the comment lines apart."""
-    lines, comments, heading = {}, [], None
+    lines: dict[int, str] = {}
+    comments, heading = [], None
     for number, line in _records(lines_of(text)):
         line = line.replace("\ufeff", "")
         if _COMMENT.match(line):
