@@ -10,11 +10,11 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from _shared import N_FOLDS, load, run_parts, show, source_network, source_profile, ucd_network
+from braindecode_tta.methods.auto import evidence, layers, offline, repairs, source, vote
 from sklearn.metrics import f1_score
 
 from braindecode_tta import TestTimeAdapter, states
 from braindecode_tta.evaluation import GaussianNoise, LowPass
-from braindecode_tta.methods.auto import evidence, layers, offline, repairs, source, vote
 
 NOISE, TIMES = GaussianNoise(0.3, 1), np.arange(500) / 100
 

@@ -19,8 +19,8 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader
 
 from braindecode_tta import TestTimeAdapter
-from braindecode_tta._storage import replacing
 from braindecode_tta.datasets import load_sleep_edf, read_night
+from braindecode_tta.utils.storage import replacing
 
 PHYSIONET = "https://physionet.org/files"
 SLEEPERS = (0, 1, 2, 4, 5, 6, 8, 9, 11, 12, 13, 15, 16, 19)

@@ -1,7 +1,10 @@
 """Test-time adaptation of EEG networks for braindecode, MNE and scikit-learn."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from .legacy.names import FormerNames
 
 if TYPE_CHECKING:
     from . import methods, smoothing
@@ -34,6 +37,9 @@ _MODULES = (
     *("datasets", "evaluation", "methods", "models", "network", "preprocessing", "report"),
     *("smoothing", "training", "viz"),
 )
+
+
+sys.meta_path.append(FormerNames())
 
 
 def __getattr__(name: str) -> Any:

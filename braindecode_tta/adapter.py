@@ -17,11 +17,9 @@ from sklearn.utils import Tags, check_random_state, column_or_1d
 from skorch import NeuralNet
 from torch import nn
 
-from ._checks import check_choice, check_parameters
-from ._storage import PathLike
+from .assessment import assess_recording, run_recording
 from .engine import Recipe
-from .engine.assessment import assess_recording
-from .engine.recordings import Results, run_recording, run_recordings
+from .engine.recordings import Results, run_recordings
 from .inputs import Layout, Sequences, Signal, Windows, as_windows, per_window, split_recordings
 from .inputs.arrays import joined
 from .inputs.datasets import signal_of_dataset
@@ -42,6 +40,8 @@ from .source.profiling import make_profile
 from .source.samplers import sequence_of
 from .source.training import train
 from .stream import Stream
+from .utils.checks import check_choice, check_parameters
+from .utils.storage import PathLike
 
 _JOINED = (
     "scikit-learn passed no groups, so this fold runs as one recording. That is wrong if it holds "
@@ -534,8 +534,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             )
         results = run_recordings(recipe, windows, groups, self.n_jobs, self.verbose, run)
         is_bare = groups is None and len(results.recordings) == 1 and windows.onsets() is None
-        has_memory = not isinstance(recipe.method, Frozen) or recipe.smoothing or recipe.sequence
-        if is_bare and has_memory and _is_scorer_calling():
+        if is_bare and recipe.has_memory and _is_scorer_calling():
             results.messages.insert(0, _JOINED)
         for message in results.messages:
             warnings.warn(message, stacklevel=3)

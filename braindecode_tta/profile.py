@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from . import _storage
-from ._spectra import log_amplitude, log_spectra, power_spectra
-from ._storage import PathLike
+from .utils import storage
+from .utils.spectra import log_amplitude, log_spectra, power_spectra
+from .utils.storage import PathLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class SourceProfile:
         path : path-like
             The file to write.
         """
-        _storage.write(path, "profile", self._content())
+        storage.write(path, "profile", self._content())
 
     @classmethod
     def load(cls, path: PathLike) -> "SourceProfile":
@@ -81,7 +81,7 @@ class SourceProfile:
         SourceProfile
             The profile.
         """
-        return cls._from_content(_storage.read(path, "profile"))
+        return cls._from_content(storage.read(path, "profile"))
 
     def mean_log_spectrum(self, classes: np.ndarray | None = None) -> np.ndarray:
         """Give the spectrum, (n_chans, n_bins), for the source's classes or for these counts.

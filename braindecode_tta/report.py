@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 
 from . import viz
 from .adapter import TestTimeAdapter
+from .assessment import Assessed, assess_recording
 from .datasets import STAGES
-from .datasets.hypnograms.stages import UNSCORED, stage_of_word
 from .engine import Recipe
-from .engine.assessment import Assessed, assess_recording
-from .evaluation._sleep import STATISTICS, sleep_statistics, stages_in
+from .hypnograms.stages import UNSCORED, stage_of_word
+from .hypnograms.statistics import STATISTICS, sleep_statistics, stages_in
 from .inputs import Layout, per_window
 from .methods import Frozen
 from .pretrained import notice_for

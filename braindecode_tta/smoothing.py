@@ -7,9 +7,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from ._checks import Count, Fraction, check_choice, check_parameters, check_value
-from ._stateful import Stateful
 from .profile import SourceProfile
+from .utils.checks import Count, Fraction, check_choice, check_parameters, check_value
+from .utils.stateful import Stateful
 
 __all__ = ["HMM", "Median"]
 

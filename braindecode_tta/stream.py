@@ -10,9 +10,6 @@ import numpy as np
 import torch
 from torch import nn
 
-from . import _storage
-from ._stateful import Ledger
-from ._storage import PathLike
 from .engine import Engine, Recipe
 from .inputs import Layout, Windows, as_array, as_windows
 from .inputs.channels import Channels
@@ -23,6 +20,9 @@ from .inputs.scaling import Scaler
 from .network.copying import copy_module, fingerprint
 from .network.shapes import ShapeError, canonical, declared
 from .profile import profile_digest
+from .utils import storage
+from .utils.stateful import StateTree
+from .utils.storage import PathLike
 
 
 class Stream:
@@ -189,13 +189,14 @@ class Stream:
             "kept": self._kept,
             "kept_gaps": self._kept_gaps,
             "said": sorted(self._said),
-            "clock": Ledger(self._clock).to_save(),
-            "cutter": self._cutter and Ledger(self._cutter).to_save(),
+            "clock": StateTree(self._clock).to_save(),
+            "cutter": self._cutter and StateTree(self._cutter).to_save(),
             "info": self._described_info(),
             "kept_unscaled": self._kept_unscaled,
-            "joiner": self._joiner and (self._joiner.description(), Ledger(self._joiner).to_save()),
+            "joiner": self._joiner
+            and (self._joiner.description(), StateTree(self._joiner).to_save()),
         }
-        _storage.write(path, "stream", content)
+        storage.write(path, "stream", content)
 
     def network(self) -> nn.Module:
         """Copy the network as adapted so far, with any input correction in front of it.
@@ -311,14 +312,14 @@ class Stream:
         recipe = self._recipe
         return {
             "model": fingerprint(recipe.module),
-            "method": _storage.settings_of(recipe.method),
-            "smoothing": recipe.smoothing and _storage.settings_of(recipe.smoothing),
+            "method": storage.settings_of(recipe.method),
+            "smoothing": recipe.smoothing and storage.settings_of(recipe.smoothing),
             "profile": profile_digest(recipe.profile),
             "mode": "offline" if recipe.offline else "online",
-            "sequence": recipe.sequence and _storage.settings_of(recipe.sequence),
-            "output": _storage.plain(recipe.output),
+            "sequence": recipe.sequence and storage.settings_of(recipe.sequence),
+            "output": storage.plain(recipe.output),
             # As resolved, so that a list and a tuple, or 30 and 30.0, are the same.
-            "signal": recipe.signal and _storage.plain(astuple(recipe.layout)),
+            "signal": recipe.signal and storage.plain(astuple(recipe.layout)),
         }
 
     def _take_info(self, info: dict[str, Any] | None) -> None:
@@ -328,24 +329,24 @@ class Stream:
             self.reset()
 
     def _resume(self, path: PathLike) -> None:
-        saved = _storage.read(path, "stream", self)
+        saved = storage.read(path, "stream", self)
         self._take_info(saved["info"])
         for name, present in self._identity().items():
-            _storage.require_same(path, name, saved["identity"][name], present)
+            storage.require_same(path, name, saved["identity"][name], present)
         self._kept, self._said = list(saved["kept"]), set(saved["said"])
         self._kept_gaps, self._kept_unscaled = (
             list(saved["kept_gaps"]),
             list(saved["kept_unscaled"]),
         )
-        Ledger(self._clock).load(saved["clock"])
+        StateTree(self._clock).restore(saved["clock"])
         if saved["info"] is not None:
-            _storage.require_same(path, "info", saved["info"], self._described_info())
+            storage.require_same(path, "info", saved["info"], self._described_info())
             assert self._cutter is not None
-            Ledger(self._cutter).load(saved["cutter"])
+            StateTree(self._cutter).restore(saved["cutter"])
         if saved["joiner"] is not None:
             description, state = saved["joiner"]
             self._joiner = Cutter.described(description, self._layout, self._recipe.offline)
-            Ledger(self._joiner).load(state)
+            StateTree(self._joiner).restore(state)
         if saved["window_shape"] is not None and self._engine is None:
             self._engine = Engine(self._recipe, saved["window_shape"])
         if self._engine is not None and saved["engine"] is not None:

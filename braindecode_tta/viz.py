@@ -11,12 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from sklearn.metrics import ConfusionMatrixDisplay, confusion_matrix
 
-from ._checks import check_choice
-from .coherence import coherence
+from .correction.states import coherence
 from .datasets import STAGES
 from .evaluation._metrics import calibration_bins, with_gains
 from .inputs import per_window
 from .source.labels import output_numbers
+from .utils.checks import check_choice
 
 __all__ = [
     "plot_coherence",

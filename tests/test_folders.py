@@ -13,12 +13,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.metrics import cohen_kappa_score
 
-from braindecode_tta import Signal, TestTimeAdapter, _storage
+from braindecode_tta import Signal, TestTimeAdapter
 from braindecode_tta.cli import main
 from braindecode_tta.datasets import STAGES, read_hypnogram
 from braindecode_tta.evaluation import sleep_statistics
 from braindecode_tta.jobs.finding import find_recordings
 from braindecode_tta.jobs.pairing import pair_hypnograms
+from braindecode_tta.utils import storage
 from tests import helpers
 from tests.test_command import Page, predict, table
 from tests.test_preparation import write_brainvision
@@ -97,8 +98,8 @@ def test_a_folder_in_use_is_refused(capsys):
 def test_a_folder_of_format_2_is_recognised():
     shutil.copytree(SAVED / "folder", "out")
     shutil.copy(SAVED / "night.edf", "night.edf")
-    record = _storage.read(path := "out/.braindecode-tta/night.night", "night")
-    _storage.write(path, "night", record | {"source": str(Path("night.edf").resolve())})
+    record = storage.read(path := "out/.braindecode-tta/night.night", "night")
+    storage.write(path, "night", record | {"source": str(Path("night.edf").resolve())})
     options = "night.edf --out out --no-report --method frozen"
     assert main(["predict", str(SAVED / "adapter"), *options.split()]) == 0
     assert sorted(p.name for p in Path("out").glob("[!.]*")) == ["night_stages.tsv", "summary.tsv"]

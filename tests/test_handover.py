@@ -14,11 +14,12 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from torch import nn
 
-from braindecode_tta import Sequences, TestTimeAdapter, _storage
+from braindecode_tta import Sequences, TestTimeAdapter
 from braindecode_tta.methods import METHODS, GatedTent
 from braindecode_tta.models import MultiModal, SalientSleepNet, SorsNet, StableSleepNet
 from braindecode_tta.smoothing import HMM
 from braindecode_tta.training import prune
+from braindecode_tta.utils import storage
 from tests import helpers
 
 SIZES = {"n_chans": 2, "n_outputs": 5, "n_times": 200}
@@ -125,10 +126,10 @@ def test_what_cannot_be_saved_is_refused_and_the_old_file_stays(network, tmp_pat
 )
 def test_a_name_in_the_file_is_never_imported(old, new, tmp_path):
     TestTimeAdapter(SorsNet(1, 5, 3000, activation=nn.GELU)).save(path := tmp_path / "adapter")
-    content = _storage.read(path, "adapter")
+    content = storage.read(path, "adapter")
     for key in ("architecture", "method"):
         content[key] = json.loads(json.dumps(content[key]).replace(old, new))
-    _storage.write(path, "adapter", content)
+    storage.write(path, "adapter", content)
     with pytest.raises(ValueError, match=f"unknown.*{new[1:-1]}"):
         TestTimeAdapter.load(path)
 

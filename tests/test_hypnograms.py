@@ -11,9 +11,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from braindecode_tta.datasets import read_hypnogram, read_night, to_annotations
-from braindecode_tta.datasets.hypnograms.formats import FORMATS
-from braindecode_tta.datasets.hypnograms.source import Source
-from braindecode_tta.datasets.hypnograms.stages import Vocabulary
+from braindecode_tta.hypnograms.file import HypnogramFile
+from braindecode_tta.hypnograms.formats import FORMATS
+from braindecode_tta.hypnograms.stages import Vocabulary
 from tests import helpers
 from tests.exports import SFREQ, TIMED, WRITERS, Night, export
 
@@ -56,7 +56,9 @@ def test_random_hypnograms_read_back_exactly(name, tmp_path):
 
 
 def test_every_format_has_a_writer(tmp_path):
-    sources = [Source(export(n, SHORT, tmp_path)[0], Vocabulary(), None, 30) for n in WRITERS]
+    sources = [
+        HypnogramFile(export(n, SHORT, tmp_path)[0], Vocabulary(), None, 30) for n in WRITERS
+    ]
     found = {next(name for name, (fits, _) in FORMATS.items() if fits(s)) for s in sources}
     assert set(FORMATS) - found == {"MNE", "long list"}  # which have tests of their own below
 

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from torch import nn
 
 from braindecode_tta import TestTimeAdapter, viz
-from braindecode_tta.coherence import coherence
+from braindecode_tta.correction.states import coherence
 from braindecode_tta.evaluation import compare
 from braindecode_tta.methods import Tent
 from tests import helpers

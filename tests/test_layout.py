@@ -11,7 +11,7 @@ import braindecode_tta
 ROOT = Path(braindecode_tta.__file__).parent
 # From the bottom up. A part may import only those on earlier lines.
 LAYERS = """
-_alignment _checks _screening _spectra _stateful _storage _parallel network
+_alignment _checks _screening _spectra _stateful storage _parallel network
 profile inputs models coherence states
 methods pretrained smoothing datasets preprocessing
 engine

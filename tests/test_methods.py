@@ -13,7 +13,6 @@ from torch import nn
 from torch.nn import functional as F
 
 from braindecode_tta import TestTimeAdapter
-from braindecode_tta._alignment import riemannian_mean
 from braindecode_tta.methods import (
     ATTA,
     BN,
@@ -36,6 +35,7 @@ from braindecode_tta.methods import (
 )  # fmt: skip
 from braindecode_tta.models import MultiModal
 from braindecode_tta.preprocessing import Alignment
+from braindecode_tta.utils.alignment import riemannian_mean
 from tests import helpers
 from tests.helpers import softmax
 

@@ -14,9 +14,10 @@ from sklearn.metrics import f1_score
 from torch import nn
 
 from braindecode_tta import TestTimeAdapter
-from braindecode_tta._spectra import power_spectra
-from braindecode_tta.methods.auto import repairs, vote
-from braindecode_tta.states import States, describe, verdict
+from braindecode_tta.correction import decision, repairs
+from braindecode_tta.correction.states import States, describe
+from braindecode_tta.correction.verdict import verdict
+from braindecode_tta.utils.spectra import power_spectra
 from tests import helpers
 
 
@@ -154,17 +155,19 @@ def test_a_network_that_rescales_its_input_gets_no_gain_and_no_warning(gain, nig
 
 
 def test_a_guess_pays_for_splitting_one_class_and_for_leaving_the_sources_level():
-    settings = np.array([vote.CANDIDATES[name] for name in ("none", "fainter", "louder")], float)
+    settings = np.array(
+        [decision.CANDIDATES[name] for name in ("none", "fainter", "louder")], float
+    )
     varied, one = np.eye(5), np.eye(5)[[0] * 5]
-    assert vote.handicaps(settings, 0.03, varied, None) == pytest.approx([0, 0.03, 0.03])
-    assert vote.handicaps(settings, 0.03, one, None) == pytest.approx([0, 0.23, 0.23])
-    assert vote.handicaps(settings, 0.03, varied, 1).argsort().tolist() == [2, 0, 1]
+    assert decision.penalties(settings, 0.03, varied, None) == pytest.approx([0, 0.03, 0.03])
+    assert decision.penalties(settings, 0.03, one, None) == pytest.approx([0, 0.23, 0.23])
+    assert decision.penalties(settings, 0.03, varied, 1).argsort().tolist() == [2, 0, 1]
 
 
 def test_a_profiles_filter_that_clearly_lost_has_no_share_online():
-    settings = np.array([vote.CANDIDATES[name] for name in ("none", "all the profile")], float)
-    assert vote.vote(settings, np.array([0.5, 0.46]), False)[vote.MATCH] == 0
-    assert vote.vote(settings, np.array([0.5, 0.48]), False)[vote.MATCH] > 0.3
+    settings = np.array([decision.CANDIDATES[name] for name in ("none", "all the profile")], float)
+    assert decision.vote(settings, np.array([0.5, 0.46]), False)[decision.MATCH] == 0
+    assert decision.vote(settings, np.array([0.5, 0.48]), False)[decision.MATCH] > 0.3
 
 
 def test_a_dip_in_the_sources_spectrum_is_no_hum(night):

@@ -1,11 +1,11 @@
 """Real recordings from files and public data sets, and simulated ones."""
 
+from ..hypnograms import STAGES, read_hypnogram
 from ._annotations import to_annotations
 from ._drowsiness import load_drowsiness
 from ._night import read_night
 from ._simulate import make_sleep_recordings
 from ._sleep import load_shhs, load_sleep_edf
-from .hypnograms import STAGES, read_hypnogram
 
 __all__ = [
     "STAGES",

@@ -6,9 +6,9 @@ from typing import Any
 import mne
 import numpy as np
 
+from ..hypnograms.reading import check_epoch_length
+from ..hypnograms.stages import STAGES, UNSCORED, Vocabulary
 from ..inputs.readers import of_raw
-from .hypnograms.reading import check_epoch_length
-from .hypnograms.stages import STAGES, UNSCORED, Vocabulary
 
 
 def to_annotations(

@@ -7,9 +7,9 @@ import pooch
 from braindecode.datasets import BaseConcatDataset
 from scipy.io import loadmat
 
-from .._storage import PathLike, as_path
+from ..hypnograms.arrays import MAT_ERRORS
+from ..utils.storage import PathLike, as_path
 from ._night import recording_info, windows_of
-from .hypnograms.arrays import MAT_ERRORS
 
 _PAGE = "https://figshare.com/articles/dataset/EEG_driver_drowsiness_dataset_unbalanced_/16586957"
 _FILE = "https://ndownloader.figshare.com/files/30706676"

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from braindecode.datasets import BaseConcatDataset, EEGWindowsDataset
 
-from .._storage import PathLike
+from ..hypnograms.annotations import of_annotations
+from ..hypnograms.reading import check_epoch_length, read_scoring
+from ..hypnograms.stages import Vocabulary
+from ..hypnograms.timed import TimedRecording
 from ..inputs import Layout
 from ..inputs.edf import NO_DATE
 from ..inputs.readers import is_discontinuous
 from ..inputs.signal import Steps
-from ._timed import TimedRecording
-from .hypnograms.annotations import of_annotations
-from .hypnograms.reading import check_epoch_length, read_scoring
-from .hypnograms.stages import Vocabulary
+from ..utils.storage import PathLike
 
 
 def read_night(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from .._checks import Count, NonNegative, check_choice, check_value
+from ..utils.checks import Count, NonNegative, check_choice, check_value
 
 # One cycle: the stages in order, with their usual lengths in epochs early and late in a night.
 _CYCLE = ((1, 6, 7), (2, 35, 45), (3, 55, 6), (2, 20, 35), (4, 22, 50), (0, 3, 9))

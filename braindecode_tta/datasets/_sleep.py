@@ -13,10 +13,10 @@ import numpy as np
 from braindecode.datasets import BaseConcatDataset, SleepPhysionet
 from mne.datasets.sleep_physionet.age import data_path, fetch_data
 
-from .._storage import PathLike, as_path
+from ..hypnograms import read_hypnogram
 from ..inputs.edf import read_header
+from ..utils.storage import PathLike, as_path
 from ._night import read_night
-from .hypnograms import read_hypnogram
 
 _VARIABLE, _SUBFOLDER = "PHYSIONET_SLEEP_PATH", "physionet-sleep-data"
 

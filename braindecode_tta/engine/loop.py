@@ -11,15 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._stateful import Ledger
 from ..inputs import Windows
 from ..inputs.misreadings import misreading
 from ..inputs.sequences import Framing
-from ..methods import Context
-from ..methods.auto.corrector import Corrector
+from ..methods.base import Context
 from ..network import Network
 from ..network.shapes import ShapeError, canonical
 from ..smoothing import Smoother
+from ..utils.stateful import StateTree
 from .queue import Answers, Queue
 from .recipe import Recipe
 from .rollback import Stepper
@@ -103,7 +102,7 @@ class Engine:
         filled = self.queue.filled(0, self._smoothed(answers, self._recipe.offline))
         complaints, queue = self.complaints(), self.queue
         has_learnt = queue.n_updates or queue.n_rolled_back
-        if self.stepper.learners and not has_learnt and len(answers[0]) >= self._block_size:
+        if "n_steps" in self.summary() and not has_learnt and len(answers[0]) >= self._block_size:
             complaints.append(
                 f"{type(self._recipe.method).__name__} never updated its weights: its gate or "
                 "filters turned every block away. See adapter.trace(X), and loosen them."
@@ -138,6 +137,10 @@ class Engine:
             )
         return messages
 
+    def summary(self) -> dict[str, Any]:
+        """Give the numbers that the method's state and its parts report of themselves."""
+        return self.stepper.tree.summary()
+
     def no_windows(self) -> np.ndarray:
         """Make an empty chunk."""
         return np.empty((0, *self.given_shape), dtype=np.float32)
@@ -155,24 +158,24 @@ class Engine:
     def state_dict(self) -> dict[str, Any]:
         """Give all that a resumed stream needs."""
         return {
-            "method": self.stepper.ledger.to_save(),
-            "smoother": Ledger(self._smoother).to_save(),
-            "queue": Ledger(self.queue).to_save(),
+            "method": self.stepper.tree.to_save(),
+            "smoother": StateTree(self._smoother).to_save(),
+            "queue": StateTree(self.queue).to_save(),
             "generator": self.context.generator.get_state().numpy(),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Go on from the output of :meth:`state_dict`."""
-        self.stepper.ledger.load(_placed(saved["method"], self.network))
-        Ledger(self._smoother).load(saved["smoother"])
-        Ledger(self.queue).load(saved["queue"])
+        self.stepper.tree.restore(_placed(saved["method"], self.network))
+        StateTree(self._smoother).restore(saved["smoother"])
+        StateTree(self.queue).restore(saved["queue"])
         self.context.generator.set_state(torch.from_numpy(saved["generator"]))
 
     def _check_form(self, windows: np.ndarray) -> None:
         """Refuse what is no waveform where the method would filter it, and otherwise say so."""
         if (message := misreading(windows)) is None or message in self.context.warnings:
             return
-        if self.stepper.ledger.find(Corrector) or self.network.window_shape[-1] == 1:
+        if "corrections" in self.summary() or self.network.window_shape[-1] == 1:
             raise ShapeError(message)
         self.context.warnings.append(message)
 
@@ -230,12 +233,12 @@ class Engine:
         return [*answers, queue.count_votes(stop - queue.anchor)]
 
     def _try_ending(self, stop: int) -> list[Answers]:
-        queue, ledger = self.queue, Ledger(self.queue)
-        before = ledger.snapshot()
+        queue, tree = self.queue, StateTree(self.queue)
+        before = tree.snapshot()
         with self.stepper.trial():
             answers = self._end(stop, True)
         n_bad = queue.n_bad
-        ledger.restore(before)
+        tree.restore(before)
         queue.n_answered, queue.n_bad = stop - queue.anchor, n_bad
         return answers
 

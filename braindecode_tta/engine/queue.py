@@ -7,9 +7,9 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
-from .._screening import usable_channels
-from .._stateful import Stateful
 from ..inputs.sequences import Framing
+from ..utils.stateful import Stateful
+from ..utils.usable import usable_channels
 
 # The positions of windows in the recording, and their probabilities.
 Answers = tuple[np.ndarray, np.ndarray]

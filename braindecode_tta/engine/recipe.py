@@ -11,7 +11,7 @@ from ..inputs import Layout, Sequences, Signal, Windows, as_array, as_windows
 from ..inputs.kinds import is_list_of_recordings
 from ..inputs.layout import declared_layout
 from ..inputs.scaling import scaled
-from ..methods import Method
+from ..methods.base import Method
 from ..network import Network
 from ..network.copying import Portable, fingerprint, uncompiled
 from ..network.outputs import Output
@@ -53,6 +53,11 @@ class Recipe:
             n_chans, n_times = profile.window_shape[-2:]
             layout = Layout(profile.ch_names, profile.sfreq, n_times, n_chans).completed(layout)
         return layout.under(self.signal)
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether it matters which windows form one recording."""
+        return bool(self.method.adapts or self.smoothing or self.sequence)
 
     def windows(self, X: Any, groups: Any = None) -> Windows:
         """Wrap ``X``, to be prepared for the network when it is read."""

@@ -10,11 +10,9 @@ import pandas as pd
 from scipy.special import entr
 from tqdm.auto import tqdm
 
-from .._parallel import in_parallel, is_serial
 from ..inputs import Windows, split_recordings
-from ..methods import Frozen
-from .assessment import doubts
-from .loop import Engine, Outcome
+from ..utils.parallel import in_parallel, is_serial
+from .loop import Outcome
 from .recipe import Recipe
 
 # A recording this short gives a method nothing to adapt to.
@@ -45,7 +43,7 @@ class Results:
                     "confidence": outcome.probabilities.max(1),
                     "entropy": entr(outcome.probabilities).sum(1),
                     **{f"proba_{c}": outcome.probabilities[:, k] for k, c in enumerate(classes)},
-                    **outcome.columns,
+                    **{key: values for key, values in outcome.columns.items() if key[0] != "_"},
                 },
                 index=rows,
             )
@@ -54,24 +52,13 @@ class Results:
         return pd.concat(frames).sort_index().reset_index(drop=True)
 
 
-def run_recording(
-    recipe: Recipe, windows: Windows, progress: Any = None, *, tracing: bool = False
-) -> Outcome:
-    """Run one recording from the source model, in whichever process this is."""
-    engine, windows = Engine(recipe, windows.window_shape, tracing), windows.loaded()
-    outcome = engine.run(windows, progress)
-    if not isinstance(recipe.method, Frozen):
-        outcome.complaints += doubts(engine, windows, outcome)
-    return outcome
-
-
 def run_recordings(
     recipe: Recipe,
     windows: Windows,
     groups: Any,
     n_jobs: int | None,
     verbose: bool,
-    run: Callable[..., Outcome] = run_recording,
+    run: Callable[..., Outcome],
 ) -> Results:
     """Run each recording of ``X``, and gather what the user should be told."""
     recordings = split_recordings(windows, groups) or {0: np.arange(0)}
@@ -86,8 +73,7 @@ def run_recordings(
                 bar.update(len(outcome.probabilities))
 
     messages = windows.warnings + list(dict.fromkeys(m for o in outcomes for m in o.warnings))
-    needs_runs = not isinstance(recipe.method, Frozen) or recipe.smoothing or recipe.sequence
-    if groups is None and needs_runs and len(windows) / _TRIAL <= len(recordings) > _TRIAL:
+    if groups is None and recipe.has_memory and len(windows) / _TRIAL <= len(recordings) > _TRIAL:
         messages.append(
             f"X holds {len(recordings)} recordings of {len(windows)} windows in all, and each "
             "starts afresh, so there is nothing to adapt to. If these are trials, pass groups "

@@ -10,10 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._stateful import Ledger
-from ..methods import Context, State
-from ..methods.base import Trace
-from ..methods.parts.learner import Learner
+from ..methods.base import Context, State, Trace
+from ..utils.stateful import StateTree
 
 
 @dataclass
@@ -30,9 +28,8 @@ class Stepper:
 
     def __init__(self, state: State, context: Context) -> None:
         self._state, self._context = state, context
-        self.ledger = Ledger(state)
-        self.learners = self.ledger.find(Learner)
-        self._initial = self.ledger.snapshot()
+        self.tree = StateTree(state)
+        self._initial = self.tree.snapshot()
 
     def take(self, x: Tensor, may_split: bool) -> list[Step]:
         """Take a step. If it goes wrong, undo it and, if allowed, take it again row by row."""
@@ -40,7 +37,7 @@ class Stepper:
         logits, trace = self._state.step(x)
         probabilities = _softmax(logits)
         has_output = isfinite(probabilities.sum())
-        if has_output and self.ledger.finite_since(before[0]):
+        if has_output and self.tree.finite_since(before[0]):
             return [Step(probabilities, trace, n_refused < self._n_refused())]
         self._restore(before)
         span = self._context.network.span
@@ -63,21 +60,21 @@ class Stepper:
 
     def _fall_back(self, x: Tensor) -> np.ndarray:
         """Predict with the source network. If that works, the state was at fault: drop it."""
-        present = self.ledger.snapshot()
-        self.ledger.restore(self._initial)
+        present = self.tree.snapshot()
+        self.tree.restore(self._initial)
         probabilities = _softmax(self._context.network(x))
         if not np.isfinite(probabilities).all():
-            self.ledger.restore(present)
+            self.tree.restore(present)
         return probabilities
 
     def _n_refused(self) -> int:
-        return sum(learner.n_refused for learner in self.learners)
+        return self.tree.summary().get("n_refused", 0)
 
     def _snapshot(self) -> tuple[dict[str, Any], Tensor]:
-        return self.ledger.snapshot(), self._context.generator.get_state()
+        return self.tree.snapshot(), self._context.generator.get_state()
 
     def _restore(self, snapshot: tuple[dict[str, Any], Tensor]) -> None:
-        self.ledger.restore(snapshot[0])
+        self.tree.restore(snapshot[0])
         self._context.generator.set_state(snapshot[1])
 
 

@@ -27,7 +27,7 @@ class Recorder:
         for positions, trace in self._entries:
             for name, values in trace.items():
                 if name not in columns:
-                    blank = {"b": False, "U": None}.get(values.dtype.kind, np.nan)
+                    blank = {"b": False, "U": None, "O": None}.get(values.dtype.kind, np.nan)
                     columns[name] = np.full(n_windows, blank)
                 if columns[name].dtype == bool:
                     np.logical_or.at(columns[name], positions, values.astype(bool))

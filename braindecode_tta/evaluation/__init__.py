@@ -1,5 +1,6 @@
 """Fair comparison of methods: shifts to put on the signal, metrics, and one call for it all."""
 
+from ..hypnograms.statistics import sleep_statistics
 from ._compare import compare
 from ._metrics import compute_metrics, summarize
 from ._shifts import (
@@ -14,7 +15,6 @@ from ._shifts import (
     ShotNoise,
     Shuffle,
 )
-from ._sleep import sleep_statistics
 
 __all__ = [
     "AdversarialNoise",

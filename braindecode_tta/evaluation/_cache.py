@@ -13,9 +13,9 @@ import cloudpickle
 import joblib
 from torch import Tensor, nn
 
-from .. import _storage
 from ..network.copying import fingerprint
 from ..profile import SourceProfile
+from ..utils import storage
 
 
 def cached(
@@ -27,11 +27,11 @@ def cached(
     path = folder / f"{digest_of(ingredients())}.result"
     if path.exists():
         try:
-            return _storage.read(path, "result")
+            return storage.read(path, "result")
         except ValueError as error:
             warnings.warn(f"A cached result is computed again: {error}", stacklevel=2)
     result = compute()
-    _storage.write(path, "result", result)
+    storage.write(path, "result", result)
     return result
 
 

@@ -22,10 +22,8 @@ from sklearn.utils import get_tags
 from skorch import NeuralNet
 from tqdm.auto import tqdm
 
-from .._parallel import in_parallel
-from .._storage import PathLike, as_path
 from ..adapter import TestTimeAdapter
-from ..coherence import coherence
+from ..correction.states import coherence
 from ..engine import Engine, Recipe
 from ..inputs import Sequences, Signal, Windows, as_windows, per_window, split_recordings
 from ..inputs.sequences import resolve_sequence
@@ -36,6 +34,8 @@ from ..profile import SourceProfile
 from ..source.labels import output_numbers, scored
 from ..source.samplers import sequence_of
 from ..source.training import train
+from ..utils.parallel import in_parallel
+from ..utils.storage import PathLike, as_path
 from ._cache import cached
 from ._metrics import METRICS, PER_CLASS, compute_metrics
 from ._shifts import AdversarialNoise

@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import stats
 from sklearn import metrics
 
-from .._checks import check_choice
-from ..datasets.hypnograms.stages import STAGES, stage_of_word
+from ..hypnograms.stages import STAGES, stage_of_word
 from ..inputs.arrays import joined, per_window
 from ..source.labels import UNSCORED, output_numbers, scored
+from ..utils.checks import check_choice
 
 METRICS = (
     "accuracy",

@@ -9,12 +9,12 @@ from braindecode.augmentation import Transform
 from scipy import signal
 from torch import Tensor
 
-from .._checks import Count, NonNegative, check_choice, check_parameters, check_value
 from ..inputs import as_array, per_window
 from ..network import Network
 from ..network.attack import pgd
 from ..network.shapes import canonical
 from ..source.models import trained_module
+from ..utils.checks import Count, NonNegative, check_choice, check_parameters, check_value
 
 Level = Literal["low", "medium", "high"] | float
 

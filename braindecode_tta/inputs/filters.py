@@ -7,7 +7,7 @@ import mne
 import numpy as np
 from scipy.signal import fftconvolve, firwin, freqz, resample_poly
 
-from .._screening import LARGEST, RAIL_SAMPLES
+from ..utils.usable import LARGEST, RAIL_SAMPLES
 from .screening import is_flat
 from .signal import Steps, require
 

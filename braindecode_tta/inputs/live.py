@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import NonNegativeCount, check_value
-from .._stateful import Stateful
+from ..utils.checks import NonNegativeCount, check_value
+from ..utils.stateful import Stateful
 from .arrays import as_array
 from .channels import Channels
 from .layout import Layout

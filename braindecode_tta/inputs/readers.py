@@ -14,7 +14,7 @@ import mne
 import numpy as np
 from scipy.signal import resample_poly
 
-from .._storage import as_path
+from ..utils.storage import as_path
 from . import private
 from .channels import Channels, numbered, plain_name
 from .edf import ANONYMOUS, NO_DATE, Edf, is_edf, read_header

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._screening import LARGEST, usable, usable_channels
-from .._stateful import Stateful
+from ..utils.stateful import Stateful
+from ..utils.usable import LARGEST, usable, usable_channels
 from .preparation import Prepared
 from .signal import Steps
 from .windows import Part, Windows, split_recordings

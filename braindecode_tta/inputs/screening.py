@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.signal import periodogram
 
-from .._screening import RAIL_SAMPLES
+from ..utils.usable import RAIL_SAMPLES
 
 # An amplifier's own noise stays below this many microvolts.
 NOISE_MICROVOLTS = 0.7

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._checks import Between, Count, check_value
+from ..utils.checks import Between, Count, check_value
 
 
 class Sequences(BaseEstimator):

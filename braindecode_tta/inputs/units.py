@@ -5,7 +5,7 @@ import re
 import mne
 from mne.io.brainvision.brainvision import RawBrainVision
 
-from .._checks import check_choice
+from ..utils.checks import check_choice
 
 MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "nV": 1e-3}
 # No EEG varies by less than this many microvolts, or by more than this many volts.

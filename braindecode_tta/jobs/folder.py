@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-from .._parallel import in_parallel
 from ..evaluation._cache import digest_of
-from ..evaluation._sleep import STATISTICS
+from ..hypnograms.statistics import STATISTICS
 from ..report import Night, report_of
+from ..utils.parallel import in_parallel
 from . import tables
 from .night import stage, with_options
 from .ownership import Overviews, locked, remove_drafts, set_aside, sha, sha_of

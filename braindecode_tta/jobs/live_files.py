@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _storage
 from ..stream import Stream
+from ..utils import storage
 from . import tables
 from .ownership import publish, set_aside
 from .setup import Setup
@@ -73,7 +73,7 @@ class LiveFiles:
     def _take_up(self) -> None:
         lines = self.out.read_bytes().decode(errors="replace").splitlines()
         try:
-            _storage.read(self.stream, "stream")
+            storage.read(self.stream, "stream")
             clock = json.loads(self._clock.read_text())
             # Format 2 kept the last stamp alone.
             self.clock |= clock if isinstance(clock, dict) else {"last": clock}
@@ -103,7 +103,7 @@ class LiveFiles:
 def _is_ours(path: Path) -> bool:
     try:
         if path.suffix == ".stream":
-            return bool(_storage.read(path, "stream"))
+            return bool(storage.read(path, "stream"))
         clock = json.loads(path.read_text())
     except (OSError, ValueError):
         return False

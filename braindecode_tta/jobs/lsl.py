@@ -9,12 +9,12 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._checks import import_extra
-from .._storage import patiently
-from ..datasets.hypnograms.stages import as_number
+from ..hypnograms.stages import as_number
 from ..inputs.preparation import Preparation
 from ..inputs.units import microvolts_in
 from ..stream import Stream
+from ..utils.checks import import_extra
+from ..utils.storage import patiently
 from .live_files import LiveFiles
 from .ownership import locked
 from .setup import Setup

@@ -5,8 +5,8 @@ import warnings
 from datetime import timedelta
 from pathlib import Path
 
-from ..datasets._timed import TimedRecording
-from ..engine.assessment import assess_recording
+from ..assessment import assess_recording
+from ..hypnograms.timed import TimedRecording
 from ..inputs.edf import ANONYMOUS, NO_DATE
 from ..inputs.scaling import scaled
 from ..report import Night

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from .._storage import replacing
+from ..utils.storage import replacing
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ..datasets import read_hypnogram
-from ..datasets.hypnograms.bids import sidecars
+from ..hypnograms.bids import sidecars
 from .finding import is_hypnogram, is_recording_name, real_path, walk
 
 _SUFFIXES = (

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _storage
-from ..datasets.hypnograms.bids import sidecars
 from ..evaluation._cache import digest_of
+from ..hypnograms.bids import sidecars
 from ..inputs.readers import bids_sidecars
 from ..report import Night
+from ..utils import storage
 from . import tables
 from .finding import content_digest, files_of, real_path
 from .ownership import publish, set_aside, sha, sha_of
@@ -51,7 +51,7 @@ class Records:
         self._known: dict[str, dict[str, Any]] = {}
         for path in records.glob("*.night"):
             try:
-                record = _storage.read(path, "night")
+                record = storage.read(path, "night")
             except ValueError:  # its stages file then counts as somebody else's, and is kept
                 continue
             night = record["night"]
@@ -70,7 +70,7 @@ class Records:
 
     def night(self, name: str) -> Night:
         """Read all that is drawn of a night."""
-        return Night(**_storage.read(self._records / f"{name}.night", "night")["night"])
+        return Night(**storage.read(self._records / f"{name}.night", "night")["night"])
 
     def current(self, path: Path, origin: Origin) -> str | None:
         """Give the name of a result that is up to date and unchanged, and keep it for this run."""
@@ -104,7 +104,7 @@ class Records:
         if sha_of(file) not in (None, sha(content)) and not self._is_same(name, origin, night):
             notes.append(f"{path} has changed. Its earlier stages are kept in {set_aside(file)}.")
         record = {**vars(origin), "stages": sha(content), "replaces": sha_of(file)}
-        _storage.write(self._records / f"{name}.night", "night", record | {"night": vars(night)})
+        storage.write(self._records / f"{name}.night", "night", record | {"night": vars(night)})
         self._known[name] = record | {"night": {"summary": night.summary}}
         self._taken.add(name.casefold())
         publish(file, content, self._records)

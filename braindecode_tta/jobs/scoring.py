@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..datasets import STAGES
-from ..datasets._timed import TimedRecording
-from ..datasets.hypnograms.reading import read_scoring
-from ..datasets.hypnograms.scoring import Scoring
-from ..datasets.hypnograms.stages import UNSCORED, Vocabulary, as_number, stage_of_word
 from ..evaluation import compute_metrics
-from ..evaluation._sleep import stages_in
+from ..hypnograms.reading import read_scoring
+from ..hypnograms.scoring import Scoring
+from ..hypnograms.stages import UNSCORED, Vocabulary, as_number, stage_of_word
+from ..hypnograms.statistics import stages_in
+from ..hypnograms.timed import TimedRecording
 from ..report import Night, is_whole
 
 SCORES = ("kappa_frozen", "kappa", "macro_f1_frozen", "macro_f1")

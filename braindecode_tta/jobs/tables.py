@@ -6,7 +6,7 @@ from math import isnan
 
 import numpy as np
 
-from ..datasets.hypnograms.stages import UNSCORED, as_number
+from ..hypnograms.stages import UNSCORED, as_number
 
 
 def line(cells: Iterable[object]) -> str:

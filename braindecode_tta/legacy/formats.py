@@ -1,4 +1,4 @@
-"""Bring what formats 1 to 3 saved into today's form. Only ``_storage.read`` comes here."""
+"""Bring what formats 1 to 3 saved into today's form. Only ``storage.read`` comes here."""
 
 import warnings
 from dataclasses import replace
@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from ..correction.online import OnlineCorrector
+from ..engine import Engine
 from ..inputs.filters import Filter
 from ..inputs.live import Cutter
+from ..methods.parts.safeguards import Snapshot
 from ..stream import Stream
+from .corrections import migrate
 
 # What as_published() gave in format 1, where that has changed since.
 _FORMERLY_PUBLISHED: dict[str, dict[str, Any]] = {
@@ -22,6 +26,15 @@ _FORMERLY_PUBLISHED: dict[str, dict[str, Any]] = {
         "max_entropy": 0.9,
         "max_drift": 0.03,
     },
+}
+
+
+# Members of a state that have another name now.
+_RENAMED = {
+    "guard0": "corrector0",
+    "source0": "expected0",
+    "ballot0": "trials0",
+    "referee0": "fallback0",
 }
 
 
@@ -60,6 +73,34 @@ def _of_stream(saved: dict[str, Any], path: Path, stream: Stream) -> dict[str, A
     if saved["joiner"] is not None:
         description, state = saved["joiner"]
         _widen_margin(state[""], Cutter.described(description, stream._layout, offline=True))
+    is_same = saved["identity"]["method"]["class"] == type(stream._recipe.method).__name__
+    if saved["engine"] is not None and is_same:  # otherwise the stream refuses it
+        members = Engine(stream._recipe, saved["window_shape"]).stepper.tree.members
+        saved["engine"]["method"] = _of_state(saved["engine"]["method"], members)
+    return saved
+
+
+def _of_state(saved: dict[str, Any], members: dict[str, Any]) -> dict[str, Any]:
+    """Convert what a method's state saved, given the objects that will take it by their paths."""
+    if type(members[""]).__module__.startswith("braindecode_tta."):
+        saved = {
+            "/".join(_RENAMED.get(p, p) for p in path.split("/")): v for path, v in saved.items()
+        }
+    for path, member in members.items():
+        if isinstance(member, OnlineCorrector):
+            if path not in saved:  # it was the method's statistics, which now hold it
+                former = path.removesuffix("/corrector0")
+                saved = {
+                    path + key[len(former) :] if f"{key}/".startswith(f"{former}/") else key: value
+                    for key, value in saved.items()
+                }
+            saved = migrate(path, saved, member._network)
+        elif isinstance(member, Snapshot) and path in saved:
+            # In format 1, gated Tent's held the statistics too, behind the scales and shifts.
+            values = saved[path]["values"][: len(member.values)].to(member.values)
+            saved[path] = {**saved[path], "values": values}
+        elif start := saved.get(path, {}).get("block_start"):
+            saved[path]["block_start"] = _of_state(start, member._tree.members)
     return saved
 
 

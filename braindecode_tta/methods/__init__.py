@@ -1,16 +1,17 @@
 """The adaptation methods, and the table that gives them their names."""
 
 from .atta import ATTA
-from .auto import Auto
 from .base import Context, Method, State
 from .bn import BN
 from .cmmn import CMMN
 from .cotta import CoTTA
+from .default import Auto
 from .eata import EATA
 from .frozen import Frozen
 from .gated_tent import GatedTent
 from .note import NOTE
 from .otta import OTTA
+from .parts.blocks import GradientMethod, GradientState
 from .prototype import Prototype
 from .rotta import RoTTA
 from .sar import SAR
@@ -38,5 +39,5 @@ METHODS: dict[str, type[Method]] = {
     "cmmn": CMMN,
 }
 
-__all__ = ["METHODS", "Context", "Method", "State"]
+__all__ = ["METHODS", "Context", "GradientMethod", "GradientState", "Method", "State"]
 __all__ += [method.__name__ for method in METHODS.values()]

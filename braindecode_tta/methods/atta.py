@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._checks import Between, Count, Fraction, NonNegative
-from .._screening import usable
-from .._stateful import Stateful
 from ..network import Network
 from ..network.heads import Head, branches_of
+from ..utils.checks import Between, Count, Fraction, NonNegative
+from ..utils.stateful import Stateful
+from ..utils.usable import usable
 from .base import Context, State, Trace
 from .parts.augment import uniform
 from .parts.blocks import BlockMethod, StatisticsChoice, make_statistics, require_work

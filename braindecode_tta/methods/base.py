@@ -10,10 +10,10 @@ import torch
 from sklearn.base import BaseEstimator
 from torch import Tensor, nn
 
-from .._screening import usable
-from .._stateful import Stateful
 from ..network import Network
 from ..profile import SourceProfile
+from ..utils.stateful import Stateful
+from ..utils.usable import usable
 
 Trace = dict[str, Any]
 # Reads the usable windows of a recording from one position to another, a block at a time.
@@ -58,7 +58,8 @@ class State(Stateful):
 
     The public attributes of a subclass are rolled back, saved and resumed for it. They must
     hold tensors, arrays, numbers, ``None`` or tuples of these, be set in the constructor, and
-    be reassigned rather than changed in place. Start other names with an underscore.
+    be reassigned rather than changed in place. So are torch optimisers and schedulers that the
+    constructor makes, with their weights. Start the names of constants with an underscore.
 
     Parameters
     ----------
@@ -102,13 +103,6 @@ class State(Stateful):
         """
         return self._network(x), {}
 
-    def frozen_lead(self) -> float | None:
-        """Give how much more of the signal's states the frozen network explains, if that is known.
-
-        :meta private:
-        """
-        return None
-
     def export(self) -> nn.Module:
         """Make a frozen copy of the network as adapted so far."""
         return self._network.frozen_copy()
@@ -121,6 +115,9 @@ class Method(BaseEstimator):
     A subclass lists its parameters as annotated class attributes, as a dataclass does, and
     implements :meth:`start`. It holds no state, so one instance serves many recordings.
     """
+
+    # Whether a window's output can depend on the windows before it.
+    adapts = True
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from torch import Tensor, nn
 
-from .._checks import Fraction
 from ..network.norms import BatchNorm, Moments, StopForward, row_moments
+from ..utils.checks import Fraction
 from .base import Context, Reader, State, Trace
 from .parts.blocks import BlockMethod, BlockState, make_statistics, require_work
 from .parts.statistics import BatchStatistics, Statistics

@@ -5,9 +5,8 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor, nn
 
-from .._spectra import log_spectra, power_spectra
-from ..network.corrections import Corrected
-from .auto.correction import Correction
+from ..network.corrections import Corrected, Correction
+from ..utils.spectra import log_spectra, power_spectra
 from .base import Context, Method, NothingToAdaptError, Reader, State, Trace
 
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .._checks import Count, Fraction, NonNegative
+from ..utils.checks import Count, Fraction, NonNegative
 from .base import Context, State, Trace
 from .parts.augment import jittered, uniform
 from .parts.blocks import GradientMethod, GradientState

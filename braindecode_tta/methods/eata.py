@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._checks import Count, Fraction, NonNegative
+from ..utils.checks import Count, Fraction, NonNegative
 from .base import Context, State, Trace
 from .parts.blocks import GradientMethod, GradientState
 from .parts.losses import entropy

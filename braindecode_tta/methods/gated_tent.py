@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .._checks import Fraction, NonNegative
+from ..utils.checks import Fraction, NonNegative
 from .base import Context, State, Trace
 from .parts.blocks import GradientMethod, GradientState, StatisticsChoice
+from .parts.fallback import Fallback
 from .parts.losses import entropy
-from .parts.rails import EntropyGate, Snapshot
-from .parts.referee import Referee
+from .parts.safeguards import EntropyGate, Snapshot
 from .parts.statistics import RunningStatistics
 
 # Windows in a row with no update that lasted, after which the user is told.
@@ -113,14 +113,8 @@ class _GatedState(GradientState):
         low, high = (method.min_entropy, method.max_entropy) if method.gate else (0, 1)
         self.gate = EntropyGate(low, high, method.entropy_momentum)
         self.snapshot = Snapshot(self.learner.values, method.snapshot_momentum, method.max_drift)
-        self.referee = Referee(context.network.n_classes) if method.judge else None
+        self.fallback = Fallback(context.network.n_classes) if method.judge else None
         self.n_held_back = 0
-
-    def migrated(self, path: str, saved: dict[str, Any]) -> dict[str, Any]:
-        # In format 1 the snapshot held the statistics too, behind the scales and shifts.
-        snapshot = saved[f"{path}/snapshot0"]
-        values = snapshot["values"][: len(self.learner.values)].to(self.learner.values)
-        return {**saved, f"{path}/snapshot0": {**snapshot, "values": values}}
 
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
         is_source = self._prefers_source()
@@ -143,13 +137,13 @@ class _GatedState(GradientState):
         self.n_held_back = (self.n_held_back + len(x)) * was_held_back
         if self.n_held_back >= _LONG and _HELD_BACK not in self._context.warnings:
             self._context.warnings.append(_HELD_BACK)
-        if self.referee is not None:
-            rows = self.referee.wanted(len(x))
+        if self.fallback is not None:
+            rows = self.fallback.wanted(len(x))
             source = self._source_logits(x)[rows] if self._network.span > 1 else None
             if source is None:
                 source = self._source_logits(x[rows]) if len(rows) else logits[:0]
-            self.referee.add(len(x), logits[rows], source)
-            self.referee.decide()
+            self.fallback.add(len(x), logits[rows], source)
+            self.fallback.decide()
         return trace
 
     def idle(self) -> Trace:
@@ -176,7 +170,7 @@ class _GatedState(GradientState):
         return {**self.idle(), "updated": updated and not reset, "reset": reset}
 
     def _prefers_source(self) -> bool:
-        if self.referee is None or not self.referee.prefers_reference:
+        if self.fallback is None or not self.fallback.prefers_reference:
             return False
         return abs(self.statistics.level_shift()) < _OTHER_DEVICE
 

@@ -5,9 +5,9 @@ from collections import Counter
 import torch
 from torch import Tensor
 
-from .._checks import Count, Fraction, NonNegative
 from ..network import Network
 from ..network.norms import BatchNorm, Moments
+from ..utils.checks import Count, Fraction, NonNegative
 from .base import Context, State, Trace
 from .parts.augment import uniform
 from .parts.blocks import GradientMethod, GradientState, StatisticsChoice
@@ -130,5 +130,5 @@ class _NOTEState(GradientState):
             if slot is not None:
                 bank[slot : slot + 1], labels[slot : slot + 1] = [window.clone()], [label]
         self.bank, self.labels, self.arrivals = tuple(bank), tuple(labels), tuple(arrivals)
-        rehearsed = self.statistics.rehearse(torch.stack(bank))
-        return {"updated": self.learner.step(entropy(rehearsed).mean() / logits.shape[1])}
+        trained = self.statistics.training_pass(torch.stack(bank))
+        return {"updated": self.learner.step(entropy(trained).mean() / logits.shape[1])}

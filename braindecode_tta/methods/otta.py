@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._alignment import covariances, riemannian_mean, whitener
-from .._checks import Count, Fraction, NonNegative
+from ..utils.alignment import covariances, riemannian_mean, whitener
+from ..utils.checks import Count, Fraction, NonNegative
 from .base import Context, Published, State, Trace
 from .parts.aligned import AlignedState
 from .parts.blocks import StatisticsChoice

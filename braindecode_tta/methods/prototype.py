@@ -9,16 +9,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from .._checks import Between, Count, Fraction, NonNegative
 from ..network.heads import Head
+from ..utils.checks import Between, Count, Fraction, NonNegative
 from .base import Context, Published, State, Trace
 from .gated_tent import GatedTent
 from .parts.augment import permuted, with_noise
 from .parts.blocks import StatisticsChoice, make_statistics, require_work
+from .parts.fallback import Fallback
 from .parts.learner import Learner
 from .parts.losses import energy, entropy
-from .parts.rails import EntropyGate, Snapshot
-from .parts.referee import Referee
+from .parts.safeguards import EntropyGate, Snapshot
 
 Margin = Annotated[float, Between(-inf)]
 # Windows between two comparisons of the adapted weights with the source's.
@@ -165,7 +165,7 @@ class _PrototypeState(State):
         rails = GatedTent()
         self.gate = EntropyGate(rails.min_entropy, rails.max_entropy, rails.entropy_momentum)
         self.snapshot = Snapshot(self.learner.values, rails.snapshot_momentum, rails.max_drift)
-        self.referee = Referee(network.n_classes)
+        self.fallback = Fallback(network.n_classes)
         self.prototypes = head.weight
         # Each item of the bank is a window above its augmented copy.
         self.bank: tuple[Tensor, ...] = ()
@@ -199,8 +199,8 @@ class _PrototypeState(State):
             if method.prototypes:
                 self._move_prototypes()
                 logits = head.rescored(output, self.prototypes, head.bias if method.bias else None)
-            is_source = self.referee.prefers_reference
-            logits = logits if reference is None else self._refereed(logits, reference)
+            is_source = self.fallback.prefers_reference
+            logits = logits if reference is None else self._with_fallback(logits, reference)
             rows.append(torch.cat([logits, head.logits(features)]))
             trace.append(
                 (stepped or moved or method.prototypes, self.gate.is_open, reset, is_source)
@@ -210,7 +210,7 @@ class _PrototypeState(State):
         return predicted, {**columns, "energy": energy(source).cpu().numpy()}
 
     def export(self) -> nn.Module:
-        if self.referee.prefers_reference:
+        if self.fallback.prefers_reference:
             with self.learner.using(self.learner.source):
                 return self.statistics.export()
         frozen, method = self.statistics.export(), self._method
@@ -224,12 +224,12 @@ class _PrototypeState(State):
         with self.learner.using(self.learner.source):
             return self._head.split(self.statistics.replay(x))[0].split(1)
 
-    def _refereed(self, logits: Tensor, reference: Tensor) -> Tensor:
-        referee, rows = self.referee, self.referee.wanted(1)
-        chosen = reference if referee.prefers_reference else logits
-        referee.add(1, logits[rows], reference[rows])
+    def _with_fallback(self, logits: Tensor, reference: Tensor) -> Tensor:
+        fallback, rows = self.fallback, self.fallback.wanted(1)
+        chosen = reference if fallback.prefers_reference else logits
+        fallback.add(1, logits[rows], reference[rows])
         if self.count % _REVIEW == 0:
-            referee.decide()
+            fallback.decide()
         return chosen
 
     def _augmented(self, x: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import torch
 from scipy.special import expit
 from torch import Tensor, nn
 
-from .._checks import Count, Fraction, NonNegative
 from ..network.norms import BatchNorm
+from ..utils.checks import Count, Fraction, NonNegative
 from .base import Context, State, Trace
 from .parts.augment import jittered
 from .parts.blocks import GradientMethod, GradientState, StatisticsChoice
@@ -102,9 +102,9 @@ class _RoTTAState(GradientState):
         self._offer(x, logits)
         bank = torch.stack(self.bank)
         with torch.no_grad(), learner.using(self.teacher):
-            targets = self.statistics.rehearse(bank).softmax(1)
+            targets = self.statistics.training_pass(bank).softmax(1)
         student = self.student_statistics or self.statistics
-        answers = student.rehearse(jittered(bank, 0.2, self._context.generator))
+        answers = student.training_pass(jittered(bank, 0.2, self._context.generator))
         freshness = answers.new_tensor(expit(-self.items[:, 2] / method.bank_size))
         updated = learner.step((freshness * cross_entropy(targets, answers)).mean())
         self.teacher = self.teacher.lerp(learner.values, method.teacher_momentum)

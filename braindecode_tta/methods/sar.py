@@ -4,7 +4,7 @@ from math import log
 
 from torch import Tensor
 
-from .._checks import Count, Fraction, NonNegative
+from ..utils.checks import Count, Fraction, NonNegative
 from .base import Context, State, Trace
 from .parts.blocks import GradientMethod, GradientState
 from .parts.losses import entropy

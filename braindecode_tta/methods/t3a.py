@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from .._checks import Count
 from ..network.heads import Head
+from ..utils.checks import Count
 from .base import Context, Published, State, Trace
 from .parts.losses import entropy
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._alignment import covariances, whitener
-from .._checks import Between, Count, Fraction, NonNegative
+from ..utils.alignment import covariances, whitener
+from ..utils.checks import Between, Count, Fraction, NonNegative
 from .base import Context, Published, State, Trace
 from .parts.aligned import AlignedState
 from .parts.blocks import StatisticsChoice
@@ -84,6 +84,6 @@ class _TTIMEState(AlignedState):
         updated = method.align
         if self.count >= method.buffer_size:
             with torch.enable_grad():
-                rehearsed = self.statistics.rehearse(windows)
-                updated |= self.learner.step(information_loss(rehearsed / method.temperature))
+                trained = self.statistics.training_pass(windows)
+                updated |= self.learner.step(information_loss(trained / method.temperature))
         return logits[-len(x) :], {"updated": updated}

@@ -13,6 +13,8 @@ from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 from .kernels import has_channels_last
 
 Moments = tuple[Tensor, Tensor]
+# For each BatchNorm layer of a network, if it has any.
+AllMoments = tuple[Moments | None, ...]
 
 
 @dataclass(eq=False)

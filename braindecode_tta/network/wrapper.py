@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .copying import copy_module
 from .inspection import Inspection, inspect
-from .norms import BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
+from .norms import AllMoments, BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
 from .outputs import Output
 from .probing import agree, own_random_state, probe_windows
 from .recurrent import allow_backward, put_back
@@ -143,12 +143,28 @@ class Network:
             self._current.normalise = None
         return logits if len(logits) == n_rows else logits[:n_rows]
 
+    def with_moments(self, x: Tensor, moments: AllMoments) -> Tensor:
+        """Compute logits with other statistics, a pair for each BatchNorm layer.
+
+        :meta private:
+        """
+        held = dict(zip(self.batch_norms, moments, strict=True))
+        return self(x, lambda layer, z: layer.normalise(z, held[layer]))
+
+    def copy_with(self, moments: AllMoments) -> nn.Module:
+        """Make a frozen copy with such statistics.
+
+        :meta private:
+        """
+        held = zip(self.batch_norms, moments, strict=True)
+        return self.frozen_copy({layer.name: pair for layer, pair in held if pair})
+
     def as_input(self, x: Tensor) -> Tensor:
         """Give windows the shape that the module itself takes, in whole sequences.
 
         :meta private:
         """
-        if n_missing := -len(x) % self.span:  # as when a method rehearses what it has stored
+        if n_missing := -len(x) % self.span:  # as when a method trains on what it has stored
             x = torch.cat([x, x[-1:].expand(n_missing, *x.shape[1:])])
         return x.reshape(len(x) // self.span, *self.contract.input_shape)
 
@@ -269,6 +285,7 @@ class Network:
         self._calls, self.called = found.three.called, list(dict.fromkeys(found.three.called))
         self.mixes_windows = found.mixes_inputs
         self.batch_norms = [self._layers[module] for module in found.three.norm_inputs]
+        self.source_moments = tuple(layer.source for layer in self.batch_norms)
         for layer in self.batch_norms:
             alone = found.one.norm_inputs.get(layer.module, [])
             _characterise(layer, found.three.norm_inputs[layer.module], alone)

@@ -5,9 +5,9 @@ from typing import Literal
 import numpy as np
 import torch
 
-from .._alignment import covariances, riemannian_mean, whitener
-from .._checks import check_choice
-from .._screening import usable
+from ..utils.alignment import covariances, riemannian_mean, whitener
+from ..utils.checks import check_choice
+from ..utils.usable import usable
 from ._base import PerRecording
 
 

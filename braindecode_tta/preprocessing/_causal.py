@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
-from .._storage import PathLike
+from ..utils.storage import PathLike
 from ._base import PerRecording
-from ._steps import Filter, Resampler, Standardizer, Step
+from ._steps import Operation, Resampler, Sections, Standardizer
 from ._stream import PreprocessingStream
 
 
@@ -31,7 +31,7 @@ class _Causal(PerRecording):
     def _recording(self, windows: np.ndarray) -> np.ndarray:
         return self.stream().push(windows)
 
-    def _steps(self) -> list[Step]:
+    def _steps(self) -> list[Operation]:
         raise NotImplementedError
 
 
@@ -56,11 +56,11 @@ class Notch(_Causal):
         self.sfreq = sfreq
         self.freq = freq
 
-    def _steps(self) -> list[Step]:
+    def _steps(self) -> list[Operation]:
         _check_rates(sfreq=self.sfreq, freq=self.freq)
         if self.freq >= self.sfreq / 2:
             return []
-        return [Filter(signal.tf2sos(*signal.iirnotch(self.freq, 30, self.sfreq)))]
+        return [Sections(signal.tf2sos(*signal.iirnotch(self.freq, 30, self.sfreq)))]
 
 
 class BandPass(_Causal):
@@ -79,13 +79,13 @@ class BandPass(_Causal):
         self.l_freq = l_freq
         self.h_freq = h_freq
 
-    def _steps(self) -> list[Step]:
+    def _steps(self) -> list[Operation]:
         _check_rates(sfreq=self.sfreq, l_freq=self.l_freq, h_freq=self.h_freq)
         if self.l_freq >= min(self.h_freq, self.sfreq / 2):
             raise ValueError(f"l_freq ({self.l_freq}) must be below h_freq and half of sfreq.")
         is_band = self.h_freq < self.sfreq / 2
         edges, kind = ((self.l_freq, self.h_freq), "band") if is_band else (self.l_freq, "high")
-        return [Filter(signal.butter(4, edges, kind, fs=self.sfreq, output="sos"))]
+        return [Sections(signal.butter(4, edges, kind, fs=self.sfreq, output="sos"))]
 
 
 class Resample(_Causal):
@@ -103,7 +103,7 @@ class Resample(_Causal):
         self.sfreq = sfreq
         self.new_sfreq = new_sfreq
 
-    def _steps(self) -> list[Step]:
+    def _steps(self) -> list[Operation]:
         _check_rates(sfreq=self.sfreq, new_sfreq=self.new_sfreq)
         ratio = Fraction(self.new_sfreq / self.sfreq).limit_denominator(10_000)
         return [] if ratio == 1 else [Resampler(ratio)]
@@ -112,7 +112,7 @@ class Resample(_Causal):
 class RunningStandardizer(_Causal):
     """Standardise each channel by its mean and spread over the recording up to this window."""
 
-    def _steps(self) -> list[Step]:
+    def _steps(self) -> list[Operation]:
         return [Standardizer()]
 
 
@@ -131,7 +131,7 @@ class StableSleepPreprocessor(_Causal):
         self.sfreq = sfreq
         self.line_freq = line_freq
 
-    def _steps(self) -> list[Step]:
+    def _steps(self) -> list[Operation]:
         rate = self.sfreq
         parts = Notch(rate, self.line_freq), BandPass(rate), Resample(rate), RunningStandardizer()
         return [step for part in parts for step in part._steps()]

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Count, check_value
 from ..inputs import as_windows, split_recordings
+from ..utils.checks import Count, check_value
 from ._base import checked
 
 

@@ -5,10 +5,10 @@ from fractions import Fraction
 import numpy as np
 from scipy import signal
 
-from .._stateful import Stateful
+from ..utils.stateful import Stateful
 
 
-class Step(Stateful):
+class Operation(Stateful):
     """One operation on one channel of one recording."""
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
@@ -18,7 +18,7 @@ class Step(Stateful):
         return n_times
 
 
-class Filter(Step):
+class Sections(Operation):
     """An IIR filter, in second-order sections."""
 
     def __init__(self, sections: np.ndarray) -> None:
@@ -32,7 +32,7 @@ class Filter(Step):
         return filtered
 
 
-class Resampler(Step):
+class Resampler(Operation):
     """A polyphase resampler that keeps the samples which its filter still reaches."""
 
     def __init__(self, ratio: Fraction) -> None:
@@ -58,7 +58,7 @@ class Resampler(Step):
         return n_times * self._up // self._down
 
 
-class Standardizer(Step):
+class Standardizer(Operation):
     """Z-scores by the mean and variance so far."""
 
     def __init__(self) -> None:

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .. import _storage
-from .._stateful import Ledger, Stateful
-from .._storage import PathLike
 from ..inputs import as_array
+from ..utils import storage
+from ..utils.stateful import Stateful, StateTree
+from ..utils.storage import PathLike
 from ._base import checked
-from ._steps import Step
+from ._steps import Operation
 
 
 class _Channel(Stateful):
-    def __init__(self, steps: list[Step]) -> None:
+    def __init__(self, steps: list[Operation]) -> None:
         self.steps = tuple(steps)
 
 
@@ -24,14 +24,14 @@ class PreprocessingStream:
     def __init__(self, transformer: Any, resume: PathLike | None = None) -> None:
         self._transformer = clone(transformer)
         self._template = transformer._steps()
-        self._settings = _storage.settings_of(transformer)
+        self._settings = storage.settings_of(transformer)
         self.reset()
         if resume is not None:
-            saved = _storage.read(resume, "preprocessing stream")
-            _storage.require_same(resume, "transformer", saved["settings"], self._settings)
+            saved = storage.read(resume, "preprocessing stream")
+            storage.require_same(resume, "transformer", saved["settings"], self._settings)
             self._start(len(saved["channels"]))
             for channel, state in zip(self._channels, saved["channels"], strict=True):
-                Ledger(channel).restore(state)
+                StateTree(channel).restore(state)
 
     def push(self, windows: Any) -> np.ndarray:
         """Transform the next windows.
@@ -80,9 +80,9 @@ class PreprocessingStream:
         path : path-like
             The file to write.
         """
-        states = [Ledger(channel).to_save() for channel in self._channels]
+        states = [StateTree(channel).to_save() for channel in self._channels]
         content = {"settings": self._settings, "channels": states}
-        _storage.write(path, "preprocessing stream", content)
+        storage.write(path, "preprocessing stream", content)
 
     def _start(self, n_chans: int) -> None:
         self._channels = [_Channel(self._transformer._steps()) for _ in range(n_chans)]

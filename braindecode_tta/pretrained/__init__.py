@@ -3,9 +3,9 @@
 from functools import cache
 from pathlib import Path
 
-from .. import _storage
-from .._checks import check_choice
 from ..profile import SourceProfile
+from ..utils import storage
+from ..utils.checks import check_choice
 
 # What a user must know of each, wherever its results are shown.
 NOTICES = {
@@ -30,4 +30,4 @@ def notice_for(profile: SourceProfile | None) -> str | None:
 
 @cache
 def _weights(name: str) -> str:
-    return _storage.read(path_of(name), "adapter")["profile"]["fingerprint"]
+    return storage.read(path_of(name), "adapter")["profile"]["fingerprint"]

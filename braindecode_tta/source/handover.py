@@ -8,8 +8,6 @@ import torch
 from sklearn.frozen import FrozenEstimator
 from torch import nn
 
-from .. import _storage
-from .._storage import PathLike
 from ..engine import Recipe
 from ..inputs import Sequences, Signal
 from ..methods import METHODS
@@ -18,6 +16,8 @@ from ..network.probing import agree
 from ..network.weights import weights_of, with_weights
 from ..profile import SourceProfile
 from ..smoothing import HMM, Median
+from ..utils import storage
+from ..utils.storage import PathLike
 from .architectures import build, describe
 
 _SETTINGS = {cls.__name__: cls for cls in (*METHODS.values(), Median, HMM, Sequences, Signal)}
@@ -57,14 +57,14 @@ def save(path: PathLike, recipe: Recipe, classes: np.ndarray | None) -> None:
     }
     if content["architecture"] is not None and not _rebuilds(content, recipe):
         content["architecture"] = None  # it was changed after it was built
-    _storage.write(path, "adapter", content)
+    storage.write(path, "adapter", content)
 
 
 def load(path: PathLike, architecture: nn.Module | None) -> dict[str, Any]:
     """Read the arguments of the adapter that was saved."""
     if architecture is not None and not isinstance(architecture, nn.Module):
         raise TypeError(f"architecture must be a torch.nn.Module, got {architecture!r:.80}.")
-    content = _storage.read(path, "adapter", Recipe)
+    content = storage.read(path, "adapter", Recipe)
     try:
         settings = {n: _made(content[n]) for n in ("method", "smoothing", "sequence", "signal")}
         settings |= {name: content[name] for name in ("output", "mode", "random_state")}
@@ -100,7 +100,7 @@ def _described(settings: Any) -> dict[str, Any] | None:
             f"{name} is not one of the package's own, and cannot be saved. Save the adapter "
             "without it, and set it again after loading."
         )
-    return _storage.settings_of(settings)
+    return storage.settings_of(settings)
 
 
 def _made(described: dict[str, Any] | None) -> Any:

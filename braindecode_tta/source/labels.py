@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from sklearn.utils.multiclass import check_classification_targets
 
-from ..datasets.hypnograms.stages import STAGES, stage_of_word
+from ..hypnograms.stages import STAGES, stage_of_word
 
 UNSCORED = -1
 # YASA writes -1 for an artefact and -2 for a window that nobody scored.

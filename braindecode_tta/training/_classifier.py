@@ -8,8 +8,8 @@ import torch
 from braindecode import EEGClassifier
 from torch import Tensor
 
-from .._checks import check_parameters
 from ..inputs import as_windows
+from ..utils.checks import check_parameters
 
 
 @dataclass

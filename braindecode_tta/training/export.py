@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import import_extra
-from .._storage import PathLike, as_path, replacing, settings_of
 from ..inputs.signal import Signal, Steps, resolve_signal
 from ..network.contract import Contract
 from ..network.outputs import Output
+from ..utils.checks import import_extra
+from ..utils.storage import PathLike, as_path, replacing, settings_of
 from ._example import probed_example
 
 _BY_RECORDING = ("recording", "robust")

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from .. import _storage
-from .._checks import import_extra
-from .._storage import PathLike
 from ..network.outputs import pick_scores
 from ..network.probing import hooked, run_probe
 from ..network.weights import weights_of, with_weights, without_parametrizations
 from ..source.models import trained_module
+from ..utils import storage
+from ..utils.checks import import_extra
+from ..utils.storage import PathLike
 from ._example import copy_with_example
 
 # The share of each layer's filters that is always kept, as in REST's code.
@@ -146,7 +146,7 @@ def save_network(model: Any, path: PathLike) -> None:
     path : path-like
         The file to write.
     """
-    _storage.write(path, "network", {"weights": weights_of(trained_module(model))})
+    storage.write(path, "network", {"weights": weights_of(trained_module(model))})
 
 
 def load_network(path: PathLike, architecture: nn.Module) -> nn.Module:
@@ -164,4 +164,4 @@ def load_network(path: PathLike, architecture: nn.Module) -> nn.Module:
     torch.nn.Module
         The network, in evaluation mode.
     """
-    return with_weights(architecture, _storage.read(path, "network")["weights"], path)
+    return with_weights(architecture, storage.read(path, "network")["weights"], path)

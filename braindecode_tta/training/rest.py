@@ -6,11 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import Count, Fraction, NonNegative, check_value
 from ..models import SorsNet
 from ..network.attack import pgd
 from ..network.outputs import as_logits, pick_scores
 from ..network.recurrent import backward_allowed
+from ..utils.checks import Count, Fraction, NonNegative, check_value
 from ._classifier import DataSummary, ScheduledClassifier
 from .pruning import check_amount, prune, scaled_norms
 

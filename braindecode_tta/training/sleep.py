@@ -8,8 +8,8 @@ import torch
 from braindecode.augmentation import AmplitudeScale, GaussianNoise, SmoothTimeMask
 from torch import Tensor, nn
 
-from .._checks import Fraction, NonNegative, check_value
 from ..models import StableSleepNet
+from ..utils.checks import Fraction, NonNegative, check_value
 from ._classifier import DataSummary, ScheduledClassifier
 
 

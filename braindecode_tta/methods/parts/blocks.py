@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._checks import Count, Fraction, NonNegative
-from ..._stateful import Ledger
 from ...network import Network
 from ...network.copying import script_advice
-from ..auto.online import OnlineCorrector
+from ...utils.checks import Count, Fraction, NonNegative
+from ...utils.stateful import StateTree
 from ..base import Context, Method, NothingToAdaptError, Published, State, Trace
 from .learner import Learner
-from .statistics import BatchStatistics, RunningStatistics, Statistics
+from .statistics import BatchStatistics, CorrectedStatistics, RunningStatistics, Statistics
 
 StatisticsChoice = Literal["source", "running", "batch", "auto"]
 
@@ -23,7 +22,7 @@ def make_statistics(choice: StatisticsChoice, network: Network, momentum: float)
     """Start the normalisation statistics that a method's ``statistics`` parameter names."""
     if choice == "running":
         return RunningStatistics(network, momentum)
-    kinds = {"source": Statistics, "batch": BatchStatistics, "auto": OnlineCorrector}
+    kinds = {"source": Statistics, "batch": BatchStatistics, "auto": CorrectedStatistics}
     return kinds[choice](network)
 
 
@@ -62,20 +61,39 @@ class BlockState(State):
         self._block_size = context.network.whole(method.batch_size)
         self._is_delayed = method.delay > 0
         self.statistics = statistics
-        self._ledger = Ledger(statistics)
+        self._tree = StateTree(statistics)
         self.pending: tuple[Tensor, ...] = ()
         self.block_start: dict[str, Any] = {}
 
     def predict(self, x: Tensor) -> Tensor:
-        """Compute the logits of the next windows. Only the statistics may change."""
+        """Compute the logits of the next windows. Only the statistics may change.
+
+        :meta private:
+        """
         return self.statistics.see(x)
 
     def learn(self, x: Tensor, logits: Tensor) -> Trace:
-        """Update from a block and its logits, with gradients on; give the last window's trace."""
+        """Update from a block, with gradients on.
+
+        Parameters
+        ----------
+        x : Tensor, shape (n, ..., n_chans, n_times)
+            The block.
+        logits : Tensor, shape (n, n_classes)
+            Its logits, with their graph.
+
+        Returns
+        -------
+        dict
+            The last window's value for each column that :meth:`idle` has.
+        """
         raise NotImplementedError
 
     def wants_graph(self) -> bool:
-        """Tell whether :meth:`learn` will differentiate the logits that it is given."""
+        """Tell whether :meth:`learn` will differentiate the logits that it is given.
+
+        :meta private:
+        """
         return True
 
     def idle(self) -> Trace:
@@ -89,13 +107,13 @@ class BlockState(State):
         trace = self.idle()
         if len(x) < self.room() and not self._is_delayed:
             if not self.pending:
-                self.block_start = self._ledger.to_save()
+                self.block_start = self._tree.to_save()
             self.pending = (*self.pending, x.clone())
             return self.predict(x), trace
         block = x
         if self.pending:
             block = torch.cat([*self.pending, x])
-            self._ledger.load(self.block_start)
+            self._tree.restore(self.block_start)
             self.pending, self.block_start = (), {}
         with torch.set_grad_enabled(self.wants_graph()):
             logits = self.predict(block)
@@ -109,14 +127,43 @@ class BlockState(State):
 
 
 class GradientMethod(BlockMethod):
-    """A block method with a learning rate."""
+    """Base class of methods that take a gradient step after each block; see :doc:`/new_method`.
+
+    Parameters
+    ----------
+    batch_size : int, default=16
+        Windows in a block.
+    statistics : {"batch", "source", "running", "auto"}, default="batch"
+        What BatchNorm layers normalise by. ``"auto"`` also puts the default's correction in front.
+    momentum : float, default=0.1
+        Weight of a block in the running statistics.
+    lr : float, default=1e-3
+        Learning rate.
+    """
 
     momentum: Fraction = 0.1
     lr: NonNegative = 1e-3
 
 
 class GradientState(BlockState):
-    """A block state with a learner: by default Adam, on the normalisation layers."""
+    """Predicts windows as they come, and calls ``learn`` with each whole block.
+
+    A subclass implements ``learn``. There, ``self.learner.step(loss)`` takes a step and tells
+    whether it was finite, and ``self.statistics.refresh()`` moves running statistics.
+
+    Parameters
+    ----------
+    context : Context
+        As given to ``Method.start``.
+    method : GradientMethod
+        The settings.
+    parameters : sequence of Parameter, optional
+        What is trained. By default the scales and shifts of the normalisation layers.
+    statistics : object, optional
+        For the package's own methods.
+    rule : {"adam", "sgd"}, default="adam"
+        The optimiser. SGD has a momentum of 0.9.
+    """
 
     def __init__(
         self,

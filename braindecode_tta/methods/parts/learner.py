@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from ..._stateful import Stateful
+from ...utils.stateful import Stateful
 
 # In roundings of the largest gradient: noise stays below 5, and true gradients above 10,000.
 _NOISE = 100
@@ -46,6 +46,9 @@ class Learner(Stateful):
     def source(self) -> Tensor:
         """The values that the network came with."""
         return self._source
+
+    def summary(self) -> dict[str, int]:
+        return {"n_steps": self.n_steps, "n_refused": self.n_refused}
 
     def reset(self, values: Tensor) -> None:
         """Go to these values and forget the optimiser's history."""

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from ..._stateful import Stateful
+from ...correction.online import OnlineCorrector
 from ...network import Network
-from ...network.norms import BatchNorm, Moments, batch_moments
+from ...network.norms import AllMoments, BatchNorm, Moments, batch_moments
+from ...utils.stateful import Stateful
 
 
 class Statistics(Stateful):
@@ -19,7 +20,7 @@ class Statistics(Stateful):
     def __init__(self, network: Network) -> None:
         self._network = network
         self._index = {layer: index for index, layer in enumerate(network.batch_norms)}
-        self.moments = tuple(layer.source for layer in network.batch_norms)
+        self.moments = network.source_moments
 
     @property
     def network(self) -> Network:
@@ -37,29 +38,21 @@ class Statistics(Stateful):
 
     def recall(self, x: Tensor) -> Tensor:
         """Compute logits and change nothing."""
-        return self._network(self.corrected(x), self.held)
+        return self.recall_with(x, self.in_force())
 
     def replay(self, x: Tensor) -> Tensor:
         """Compute logits for the windows last seen, each as it was corrected then."""
         return self.recall(x)
 
-    def recall_with(self, x: Tensor, moments: tuple[Moments | None, ...]) -> Tensor:
+    def recall_with(self, x: Tensor, moments: AllMoments) -> Tensor:
         """Compute logits with other statistics, one pair per layer, and change nothing."""
-        return self.with_moments(self.corrected(x), moments)
+        return self._network.with_moments(x, moments)
 
-    def with_moments(self, x: Tensor, moments: tuple[Moments | None, ...]) -> Tensor:
-        """Do the same for windows that are corrected already."""
-        return self._network(x, lambda layer, z: layer.normalise(z, moments[self._index[layer]]))
-
-    def corrected(self, x: Tensor) -> Tensor:
-        """Apply the correction of the input that is in force."""
-        return x
-
-    def in_force(self) -> tuple[Moments | None, ...]:
+    def in_force(self) -> AllMoments:
         """Give each layer's mean and variance, as last used."""
         return self.moments
 
-    def rehearse(self, x: Tensor) -> Tensor:
+    def training_pass(self, x: Tensor) -> Tensor:
         """Compute logits as a training pass over stored windows would."""
         return self.recall(x)
 
@@ -73,8 +66,7 @@ class Statistics(Stateful):
 
     def export(self) -> nn.Module:
         """Make a frozen copy of the network with the present statistics."""
-        held = zip(self._index, self.in_force(), strict=True)
-        return self._network.frozen_copy({layer.name: pair for layer, pair in held if pair})
+        return self._network.copy_with(self.in_force())
 
     def held(self, layer: BatchNorm, x: Tensor) -> Tensor:
         """Normalise one layer's input by the statistics in force."""
@@ -84,6 +76,31 @@ class Statistics(Stateful):
         """Put one layer's statistics in force."""
         index = self._index[layer]
         self.moments = (*self.moments[:index], moments, *self.moments[index + 1 :])
+
+
+class CorrectedStatistics(Statistics):
+    """Puts the default's correction in front of a method, with the statistics that it chooses."""
+
+    _moves = True
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(network)
+        self.corrector = OnlineCorrector(network)
+
+    def see(self, x: Tensor) -> Tensor:
+        return self.corrector.see(x)
+
+    def replay(self, x: Tensor) -> Tensor:
+        return self.corrector.replay(x)
+
+    def recall_with(self, x: Tensor, moments: AllMoments) -> Tensor:
+        return super().recall_with(self.corrector.corrected(x), moments)
+
+    def in_force(self) -> AllMoments:
+        return self.corrector.moments
+
+    def export(self) -> nn.Module:
+        return self.corrector.export()
 
 
 class BatchStatistics(Statistics):
@@ -118,7 +135,7 @@ class RunningStatistics(Statistics):
         self._seen = {}
         return self._network(x, self._held_and_noted)
 
-    def rehearse(self, x: Tensor) -> Tensor:
+    def training_pass(self, x: Tensor) -> Tensor:
         return self._network(x, self.in_training, together=True)
 
     def refresh(self) -> bool:

@@ -1,0 +1,115 @@
+"""Run one recording, and judge the result with no labels."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .correction import words
+from .correction.constants import CONSTANTS
+from .correction.states import N_FEATURES, States, coherence, describe, variety
+from .correction.verdict import n_in_use, verdict
+from .engine import Engine, Outcome, Recipe
+from .inputs import Windows
+from .methods import Auto, Frozen
+from .utils.spectra import power_spectra
+from .utils.usable import LARGEST
+
+_WARNINGS = {
+    "doubtful": "The predictions are doubtful: the signal changes state, but they do not follow it "
+    "(explained {explained:.2f}, with {classes} classes in use). Check the channel, the unit, "
+    "the sampling rate, and for mains hum.",
+    "harmed": "Adaptation seems to have harmed the predictions: they follow the signal's states "
+    "less well than the frozen network's (explained {explained:.2f} against {frozen:.2f}). Use "
+    "method='frozen' for this recording.",
+}
+
+
+@dataclass(kw_only=True)
+class Assessed(Outcome):
+    """An outcome, with what the frozen network gave and the verdict."""
+
+    frozen: np.ndarray
+    summary: dict[str, Any]
+    # The mean log power, of shape (2, n_chans, n_bins): as recorded, and as corrected in the end.
+    log_spectra: np.ndarray
+
+
+def run_recording(
+    recipe: Recipe, windows: Windows, progress: Any = None, *, tracing: bool = False
+) -> Outcome:
+    """Run a recording, and warn of what is known without running the frozen network on it."""
+    engine, windows = Engine(recipe, windows.window_shape, tracing), windows.loaded()
+    outcome = engine.run(windows, progress)
+    if recipe.method.adapts and len(outcome.answers[0]) >= CONSTANTS.fewest_for_verdict:
+        _judge(engine, windows, outcome)
+    return outcome
+
+
+def assess_recording(recipe: Recipe, windows: Windows, progress: Any = None) -> Assessed:
+    """Run a recording with the method and without, and judge the result."""
+    engine, windows = Engine(recipe, windows.window_shape, tracing=True), windows.loaded()
+    outcome = frozen = engine.run(windows, progress)
+    # Where auto has corrected nothing, it has been the frozen network.
+    if engine.queue.n_updates or type(recipe.method) not in (Auto, Frozen):
+        frozen = Engine(replace(recipe, method=Frozen()), windows.window_shape).run(windows)
+    judged, log_power = _judge(engine, windows, outcome, frozen)
+    summary = {
+        "n_windows": len(windows),
+        "n_bad": engine.queue.n_bad,
+        "coherence": coherence(outcome.answers[1]),
+        "frozen_coherence": coherence(frozen.answers[1]),
+        "correction": _in_words(engine, outcome),
+        **judged,
+    }
+    found, corrected = engine.summary().get("corrections", ()), log_power
+    if len(found) == 1 and (correction := found[0][0]) and len(outcome.answers[0]):
+        corrected = log_power + 2 * (
+            np.log(np.abs(correction.gain))[:, None] + correction.log_response
+        )
+    spectra = np.stack([log_power, corrected])
+    return Assessed(
+        **vars(outcome), frozen=frozen.probabilities, summary=summary, log_spectra=spectra
+    )
+
+
+def _judge(
+    engine: Engine, windows: Windows, outcome: Outcome, frozen: Outcome | None = None
+) -> tuple[dict[str, Any], np.ndarray]:
+    """Give the verdict with its figures, and the mean log power. Add any warning to the outcome."""
+    positions, probabilities = outcome.answers
+    features, log_power = [np.zeros((0, N_FEATURES))], np.zeros((1, 1))
+    for block in windows.take(positions).blocks(engine.read_size):
+        # A method that goes on with one modality answers for windows whose other one is broken.
+        x = engine.as_tensor(block)
+        power = power_spectra(x if x.sum().abs() < LARGEST else x.where(x.abs() < LARGEST, 0))
+        features.append(describe(power))
+        log_power = log_power + np.log(power + 1e-60).sum(0) / len(positions)
+    states, coverage = States(np.concatenate(features)), variety(np.concatenate(features)).coverage
+    explained = float(states.explained(probabilities))
+    reference = explained + engine.summary().get("frozen_lead", 0)
+    if frozen is not None:
+        aligned = np.zeros_like(outcome.probabilities)
+        aligned[frozen.answers[0]] = frozen.answers[1]
+        reference = float(states.explained(aligned[positions]))
+    if (found := verdict(probabilities, coverage, explained, reference)) in _WARNINGS:
+        classes = f"{n_in_use(probabilities)} of {probabilities.shape[1]}"
+        outcome.complaints += [
+            _WARNINGS[found].format(explained=explained, frozen=reference, classes=classes)
+        ]
+    return {"verdict": found, "explained": explained, "frozen_explained": reference}, log_power
+
+
+def _in_words(engine: Engine, outcome: Outcome) -> str:
+    """Name what the method changed, and for which share of the usable windows."""
+    summary = engine.summary()
+    corrections = summary.get("corrections", ())
+    if "_parts" in outcome.columns:
+        said = words.over_time(outcome.columns["_parts"][outcome.answers[0]].tolist())
+    else:  # a method behind the correction tells only how that stood in the end
+        said = [words.phrase(*part) for _, parts in corrections for part in parts]
+    if summary.get("n_steps"):
+        said.append("weights updated")
+    elif engine.queue.n_updates and not corrections:
+        said.append("statistics updated")
+    return ", ".join(dict.fromkeys(said)) or "none"

@@ -1,0 +1,1 @@
+"""Small helpers that several parts use, and that import none of them."""
