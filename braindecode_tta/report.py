@@ -23,6 +23,7 @@ from .inputs import Layout, per_window
 from .methods import Frozen
 from .pretrained import notice_for
 from .source.labels import output_numbers
+from .viz._recording import plot_probabilities, plot_spectra
 
 __all__ = ["make_report"]
 
@@ -270,6 +271,6 @@ def _draw(night: Night, is_adapted: bool) -> Figure:
     tracks = scored, frozen, adapted if is_adapted else None
     viz.plot_hypnograms(*tracks, epoch_length=night.duration, class_names=night.names, ax=axes["A"])
     axes["A"].set_xlabel("")
-    viz._plot_probabilities(laid(night.adapted, 0), night.names, night.duration, axes["B"])
-    viz._plot_spectra(night.log_spectra, night.ch_names, night.sfreq, axes["C"])
+    plot_probabilities(laid(night.adapted, 0), night.names, night.duration, axes["B"])
+    plot_spectra(night.log_spectra, night.ch_names, night.sfreq, axes["C"])
     return figure

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from .engine import Engine, Recipe
+from .engine.leftovers import is_plugin, require_whole
 from .inputs import Layout, Windows, as_array, as_windows
 from .inputs.channels import Channels
 from .inputs.kinds import is_list_of_recordings
@@ -196,6 +197,10 @@ class Stream:
             "joiner": self._joiner
             and (self._joiner.description(), StateTree(self._joiner).to_save()),
         }
+        if engine is not None and content["engine"] and is_plugin(engine):
+            resumed = Engine(self._recipe, engine.given_shape)
+            resumed.load_state_dict(engine.state_dict())
+            require_whole(engine, resumed)
         storage.write(path, "stream", content)
 
     def network(self) -> nn.Module:

@@ -4,6 +4,7 @@ import inspect
 import re
 from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
@@ -59,6 +60,25 @@ def test_public_names_and_arguments_stay():
     """The record only grows: a new name or argument is added to it, and none is taken out."""
     lines = (TESTS / "saved" / "public_api.txt").read_text().splitlines()
     assert offered() == {line.split()[0]: line.split()[1:] for line in lines}
+
+
+@pytest.mark.parametrize(
+    ("former", "today"),
+    [
+        ("methods.auto.method:Auto", "methods:Auto"),
+        ("methods.auto:Auto", "methods:Auto"),
+        ("datasets.hypnograms:read_hypnogram", "datasets:read_hypnogram"),
+        ("datasets.hypnograms.stages:STAGES", "datasets:STAGES"),
+        ("coherence:coherence", "correction.states:coherence"),
+        ("states:verdict", "correction.verdict:verdict"),
+        ("_stateful:Ledger", "utils.stateful:StateTree"),
+        ("evaluation._sleep:sleep_statistics", "evaluation:sleep_statistics"),
+    ],
+)
+def test_former_import_paths_lead_to_todays_objects(former, today):
+    assert resolve_name(f"braindecode_tta.{former}") is resolve_name(f"braindecode_tta.{today}")
+    with pytest.raises(ModuleNotFoundError):
+        import_module(f"braindecode_tta.{former.partition(':')[0]}.nothing")
 
 
 @pytest.fixture

@@ -105,10 +105,10 @@ def test_another_network_needs_its_own_architecture(network, X, tmp_path):
 
 def test_what_cannot_be_saved_is_refused_and_the_old_file_stays(network, tmp_path):
     (tmp_path / "adapter").write_text("old")
-    own = type("Own", (GatedTent,), {})()
+    own = type("Own", (GatedTent,), {"__annotations__": {"loss": object}})(loss=print)
     for options, message in [
         ({"output": lambda s: s}, "index or a key"),
-        ({"method": own}, "Own is not"),
+        ({"method": own}, "Own's parameter loss"),
     ]:
         with pytest.raises(ValueError, match=message):
             TestTimeAdapter(network, **options).save(tmp_path / "adapter")

@@ -1,6 +1,7 @@
 """Imports point downwards only."""
 
 import ast
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -11,11 +12,14 @@ import braindecode_tta
 ROOT = Path(braindecode_tta.__file__).parent
 # From the bottom up. A part may import only those on earlier lines.
 LAYERS = """
-_alignment _checks _screening _spectra _stateful storage _parallel network
-profile inputs models coherence states
+utils
+network
+profile inputs models
+correction hypnograms
 methods pretrained smoothing datasets preprocessing
 engine
-stream source
+assessment stream source
+estimator
 adapter training
 evaluation
 viz
@@ -39,12 +43,19 @@ def imported(path):
 
 @pytest.mark.parametrize("part", LEVEL)
 def test_imports_point_downwards(part):
-    assert {path.stem for path in ROOT.glob("*.py")} <= set(LEVEL)
+    assert {path.stem for path in ROOT.glob("[a-z]*") if path.name != "py.typed"} <= set(LEVEL)
     paths = [*ROOT.glob(f"{part}.py"), *(ROOT / part).rglob("*.py")]
     assert paths
     for name in (name for path in paths for name in imported(path)):
         top, _, rest = name.partition(".")
         if top == "braindecode_tta" and (other := rest.partition(".")[0]) != part:
             assert LEVEL[other] < LEVEL[part], f"{part} imports {name}"
-        if part in ("methods", "network"):
+        if part == "engine" and name.startswith("braindecode_tta."):
+            assert not re.match(r"correction|methods\.(?!base)", rest), f"engine imports {name}"
+        if part in ("correction", "methods", "network"):
             assert top not in ("mne", "pandas", "skorch", "pathlib"), f"{part} imports {name}"
+
+
+def test_no_file_is_long():
+    lengths = {path.name: len(path.read_text().splitlines()) for path in ROOT.rglob("*.py")}
+    assert {name: length for name, length in lengths.items() if length > 400} == {}

@@ -60,7 +60,7 @@ def _add_shared(command: ArgumentParser) -> None:
     command.add_argument(
         "--labels", nargs="+", metavar="NAME", help="the classes in output order, as W NREM REM"
     )
-    command.add_argument("--method", help="in place of the saved one, such as auto or frozen")
+    command.add_argument("--method", help="such as auto or frozen, or MODULE:CLASS for your own")
     command.add_argument("--smoothing", choices=("none", "median", "hmm"), help="likewise")
     command.add_argument(
         "--architecture",

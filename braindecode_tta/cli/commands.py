@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from torch import nn
 from tqdm.auto import tqdm
 
 from .. import pretrained
@@ -20,6 +20,8 @@ from ..jobs import folder
 from ..jobs.finding import find_recordings
 from ..jobs.pairing import pair_hypnograms
 from ..jobs.setup import Setup
+from ..methods import Method
+from ..utils import storage
 
 
 def predict(options: Namespace) -> int:
@@ -85,8 +87,9 @@ def _setup(options: Namespace, mode: str | None) -> Setup:
         path = (
             pretrained.path_of(name) if name in pretrained.NOTICES and not path.is_file() else path
         )
-        adapter = TestTimeAdapter.load(path, _architecture(options.architecture))
-    changes = {"method": options.method, "smoothing": options.smoothing, "mode": mode}
+        build = options.architecture and _imported("architecture", options.architecture, "function")
+        adapter = TestTimeAdapter.load(path, build and build(), _method(options.method, path))
+    changes = {"smoothing": options.smoothing, "mode": mode}
     adapter.set_params(**{k: None if v == "none" else v for k, v in changes.items() if v})
     fields = {name: getattr(options, name) for name in ("sfreq", "window", "scale", "clip")}
     fields["channels"] = _listed(options.channels)
@@ -108,18 +111,25 @@ def _listed(given: list[str] | None) -> list[str] | None:
     return given and [name.strip() for names in given for name in names.split(",")]
 
 
-def _architecture(name: str | None) -> nn.Module | None:
-    if name is None:
-        return None
-    module, _, function = name.partition(":")
-    sys.path.insert(0, str(Path.cwd()))  # as python -m does, and a console script does not
+def _method(name: str | None, path: Path) -> Any:
+    """Give the class of the method that was saved, or the method that replaces it."""
+    if name is None or ":" not in name:
+        return name
+    found = _imported("method", name, "class")
+    if not (isinstance(found, type) and issubclass(found, Method)):
+        raise ValueError(f"--method {name} is no subclass of braindecode_tta.methods.Method.")
+    is_saved = storage.read(path, "adapter")["method"]["class"] == f"own {found.__name__}"
+    return found if is_saved else found()
+
+
+def _imported(option: str, name: str, kind: str) -> Any:
+    module, _, attribute = name.partition(":")
+    # As python -m does, and a console script does not. It stays, for the workers of --jobs.
+    sys.path[:] = dict.fromkeys([str(Path.cwd()), *sys.path])
     try:
-        build = getattr(import_module(module), function)
+        return getattr(import_module(module), attribute)
     except (ImportError, AttributeError, ValueError) as error:
         raise ValueError(
-            f"--architecture {name} names no function ({error}). Write it as module:function, for "
-            "a module that is installed or lies in this folder."
+            f"--{option} {name} names no {kind} ({error}). Write it as module:{kind}, for a module "
+            "that is installed or lies in this folder."
         ) from error
-    finally:
-        sys.path.pop(0)
-    return build()

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from inspect import Parameter, signature
@@ -11,11 +11,8 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
-from sklearn.model_selection import GroupKFold
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import get_tags
@@ -29,14 +26,13 @@ from ..inputs import Sequences, Signal, Windows, as_windows, per_window, split_r
 from ..inputs.sequences import resolve_sequence
 from ..methods import METHODS, Frozen, Method
 from ..network.outputs import Output
-from ..network.weights import weights_of, with_weights
 from ..profile import SourceProfile
 from ..source.labels import output_numbers, scored
 from ..source.samplers import sequence_of
-from ..source.training import train
 from ..utils.parallel import in_parallel
 from ..utils.storage import PathLike, as_path
 from ._cache import cached
+from ._folds import data_digest, folds_of, subjects_of, trained
 from ._metrics import METRICS, PER_CLASS, compute_metrics
 from ._shifts import AdversarialNoise
 
@@ -142,13 +138,13 @@ def compare(
     labels = windows.labels() if y is None else per_window("y", y, len(windows))
     if labels is None or not scored(labels).any():
         raise ValueError("compare needs scored windows: pass y, or a dataset that holds labels.")
-    people = _subjects(windows, recordings, subjects)
+    people = subjects_of(windows, recordings, subjects)
     setups, shifts = _setups(methods, base), _named_shifts(shifts)
     folder = None if cache is None else as_path(cache)
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
 
-    folds = _folds(cv, model, labels, people, recordings)
+    folds = folds_of(cv, model, labels, people, recordings)
     rows: list[dict[str, Any]] = []
     n_tasks = sum(len(names) for _, names in folds) * len(shifts)
     with tqdm(total=n_tasks, unit="recording", disable=not verbose) as bar:
@@ -156,7 +152,7 @@ def compare(
             source = (
                 base
                 if rows_trained is None
-                else _trained(base, windows, labels, recordings, rows_trained, folder)
+                else trained(base, windows, labels, recordings, rows_trained, folder)
             )
             recipes = {name: _recipe(source, setup) for name, setup in setups.items()}
             n_classes = Engine(recipes["frozen"], windows.window_shape).network.n_classes
@@ -239,7 +235,7 @@ class _Task:
     def _shifted(self, key: str | None) -> tuple[Windows, np.ndarray, Any]:
         windows, codes = self._shift(self.windows[key].loaded())
         # The data are digested after the shift, so that no change to a function can go unseen.
-        return windows, codes, self.folder and _digest(windows)
+        return windows, codes, self.folder and data_digest(windows)
 
     def _shift(self, windows: Windows) -> tuple[Windows, np.ndarray]:
         if self.shift is None:
@@ -331,89 +327,6 @@ def _by_name(items: Any, name_of: Callable[[Any], str], what: str) -> dict[str, 
     if len(named) < len(items):
         raise ValueError(f"Two {what} have the same name. Pass a dict that names each one.")
     return named
-
-
-def _subjects(windows: Windows, recordings: dict[Any, np.ndarray], subjects: Any) -> np.ndarray:
-    given = (
-        windows.subjects() if subjects is None else per_window("subjects", subjects, len(windows))
-    )
-    people = np.empty(len(windows), dtype=object)
-    for name, rows in recordings.items():
-        owners = [name] if given is None else pd.unique(given[rows]).tolist()
-        if len(owners) > 1:
-            raise ValueError(f"Recording {name!r} has the subjects {owners}. Check groups.")
-        people[rows] = owners[0]
-    return people
-
-
-def _folds(
-    cv: Any, model: Any, y: np.ndarray, people: np.ndarray, recordings: dict[Any, np.ndarray]
-) -> list[tuple[np.ndarray | None, list[Any]]]:
-    """Give each fold's training rows and test recordings, with no subject on both sides."""
-    if cv is None:
-        return [(None, list(recordings))]
-    if not isinstance(model, NeuralNet):
-        raise TypeError("cv trains the network, so model must be an EEGClassifier or a skorch net.")
-    splitter = GroupKFold(cv) if isinstance(cv, int | np.integer) else cv
-    codes = pd.factorize(people)[0]
-    splits: Iterator[Any] = splitter.split(codes, y, codes) if hasattr(splitter, "split") else cv
-    folds: list[tuple[np.ndarray | None, list[Any]]] = []
-    for trained, test in splits:
-        if shared := set(people[trained]) & set(people[test]):
-            raise ValueError(
-                f"cv puts the subjects {sorted(shared)[:5]} on both sides. Use a number of folds, "
-                "or a splitter by group such as GroupKFold."
-            )
-        tested = set(test.tolist())
-        folds.append((np.sort(trained), [n for n, rows in recordings.items() if rows[0] in tested]))
-    names = [name for _, tested_names in folds for name in tested_names]
-    if len(set(names)) < len(names):
-        raise ValueError("cv tests a recording more than once. Use folds that do not overlap.")
-    return folds
-
-
-def _trained(
-    base: TestTimeAdapter,
-    windows: Windows,
-    y: np.ndarray,
-    recordings: dict[Any, np.ndarray],
-    rows: np.ndarray,
-    folder: Path | None,
-) -> TestTimeAdapter:
-    ids = np.empty(len(windows), dtype=int)
-    for number, positions in enumerate(recordings.values()):
-        ids[positions] = number
-    data = windows.take(rows), y[rows], ids[rows]
-    if folder is None:
-        return clone(base).fit(*data)
-    adapter = clone(base)
-
-    def fit() -> dict[str, Any]:
-        adapter.fit(*data)
-        return {
-            "weights": weights_of(adapter.model_.module_),
-            "profile": adapter.profile_._content(),
-        }
-
-    stored = cached(folder, lambda: (base, _digest(data[0]), data[1:]), fit)
-    if not hasattr(adapter, "model_"):
-        # Training for no epoch builds the module, whose sizes may come from the data.
-        epochs = {name: 0 for name in ("max_epochs", "retrain_epochs") if hasattr(base.model, name)}
-        untrained, sequence = (
-            clone(base.model).set_params(**epochs),
-            resolve_sequence(base.sequence),
-        )
-        parts = list(split_recordings(data[0], data[2]).values())
-        module = train(untrained, data[0], data[0], data[1], parts, sequence, 0)[0].module_
-        adapter.model = with_weights(module, stored["weights"], folder, any_width=True)
-        adapter.profile = SourceProfile._from_content(stored["profile"])
-    return adapter
-
-
-def _digest(windows: Windows) -> list[str]:
-    """Identify data by their values, names, rate and gaps."""
-    described = joblib.hash((vars(windows.layout), windows.gaps()))
-    return [described, *(joblib.hash(np.array(block)) for block in windows.blocks(256))]
 
 
 def _recipe(source: TestTimeAdapter, setup: dict[str, Any]) -> Recipe:

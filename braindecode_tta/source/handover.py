@@ -10,7 +10,7 @@ from torch import nn
 
 from ..engine import Recipe
 from ..inputs import Sequences, Signal
-from ..methods import METHODS
+from ..methods import METHODS, Frozen, Method
 from ..network.copying import uncompiled
 from ..network.probing import agree
 from ..network.weights import weights_of, with_weights
@@ -60,13 +60,15 @@ def save(path: PathLike, recipe: Recipe, classes: np.ndarray | None) -> None:
     storage.write(path, "adapter", content)
 
 
-def load(path: PathLike, architecture: nn.Module | None) -> dict[str, Any]:
+def load(path: PathLike, architecture: nn.Module | None, method: Any) -> dict[str, Any]:
     """Read the arguments of the adapter that was saved."""
     if architecture is not None and not isinstance(architecture, nn.Module):
         raise TypeError(f"architecture must be a torch.nn.Module, got {architecture!r:.80}.")
     content = storage.read(path, "adapter", Recipe)
+    method = _method(content["method"], method, path)
     try:
-        settings = {n: _made(content[n]) for n in ("method", "smoothing", "sequence", "signal")}
+        settings = {name: _made(content[name]) for name in ("smoothing", "sequence", "signal")}
+        settings["method"] = _made(content["method"]) if method is None else method
         settings |= {name: content[name] for name in ("output", "mode", "random_state")}
         profile = content["profile"] and SourceProfile._from_content(content["profile"])
         if architecture is None and content["architecture"] is not None:
@@ -82,8 +84,8 @@ def load(path: PathLike, architecture: nn.Module | None) -> dict[str, Any]:
             f"{_GIVE_ARCHITECTURE}"
         )
     module = _trained(architecture, content["weights"], path)
-    parts = {name: settings[name] for name in ("method", "sequence", "output")}
-    if not _responds_alike(Recipe(module, **parts), content["response"]):
+    recipe = Recipe(module, Frozen(), sequence=settings["sequence"], output=settings["output"])
+    if not _responds_alike(recipe, content["response"]):
         raise ValueError(
             f"The weights in {path} fit this architecture, but it computes something else than the "
             f"saved network did. Check its activations and options. {_GIVE_ARCHITECTURE}"
@@ -94,13 +96,48 @@ def load(path: PathLike, architecture: nn.Module | None) -> dict[str, Any]:
 def _described(settings: Any) -> dict[str, Any] | None:
     if settings is None:
         return None
-    name = type(settings).__name__
+    name, described = type(settings).__name__, storage.settings_of(settings)
+    if isinstance(settings, Method) and _SETTINGS.get(name) is not type(settings):
+        for key, value in settings.get_params().items():
+            if not _is_plain(value):
+                raise ValueError(
+                    f"{name}'s parameter {key}={value!r:.60} cannot be saved. Use numbers, text, "
+                    "None, and tuples or dicts of these."
+                )
+        return described | {"class module": type(settings).__module__, "class": f"own {name}"}
     if _SETTINGS.get(name) is not type(settings):
         raise ValueError(
             f"{name} is not one of the package's own, and cannot be saved. Save the adapter "
             "without it, and set it again after loading."
         )
-    return storage.settings_of(settings)
+    return described
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, tuple | list | dict):
+        has_names = not isinstance(value, dict) or all(isinstance(key, str) for key in value)
+        return has_names and all(
+            map(_is_plain, value.values() if isinstance(value, dict) else value)
+        )
+    return value is None or isinstance(value, bool | int | float | str | np.generic)
+
+
+def _method(saved: dict[str, Any], given: Any, path: PathLike) -> Any:
+    """Make a user's own method from the class that the caller names; None for one of ours."""
+    name, is_own = saved["class"].removeprefix("own "), saved["class"].startswith("own ")
+    if given is None and is_own:
+        raise ValueError(
+            f"{path} was saved with {name}, which is not one of the package's methods, and loading "
+            f"imports nothing. Pass method={name}, or --method {saved['class module']}:{name}."
+        )
+    if not isinstance(given, type):
+        return given
+    if not (issubclass(given, Method) and given.__name__ == name):
+        raise ValueError(
+            f"{path} was saved with {name}, not with {given.__name__}. To replace the method, pass "
+            f"an instance: method={given.__name__}()."
+        )
+    return given(**{key: v for key, v in saved.items() if key not in ("class", "class module")})
 
 
 def _made(described: dict[str, Any] | None) -> Any:

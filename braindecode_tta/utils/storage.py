@@ -152,6 +152,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         arrays[name] = np.array(array, order="C")
         return {"tensor" if is_tensor else "array": name}
     if isinstance(value, dict):
+        if not all(isinstance(key, str) for key in value):  # JSON would make them text
+            return {"pairs": _encode(list(value.items()), arrays)}
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, tuple | list):
         return [_encode(item, arrays) for item in value]
@@ -172,6 +174,8 @@ def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return value
     if "dict" in value:
         return {key: _decode(item, arrays) for key, item in value["dict"].items()}
+    if "pairs" in value:
+        return dict(_decode(value["pairs"], arrays))
     if "tensor" in value:
         return torch.from_numpy(arrays[value["tensor"]])
     return arrays[value["array"]]
