@@ -13,7 +13,7 @@ from braindecode_tta import TestTimeAdapter
 from braindecode_tta.cli import main
 from braindecode_tta.datasets import STAGES, make_sleep_recordings
 from braindecode_tta.pretrained import path_of
-from tests import helpers
+from tests import helpers, nights
 
 
 @pytest.fixture(scope="module")
@@ -95,3 +95,14 @@ def test_cmmn_gives_a_recording_the_sources_spectrum(mode):
 def test_cmmn_asks_for_a_profile(network, X):
     with pytest.raises(ValueError, match="pass profile="):
         TestTimeAdapter(network, "cmmn").predict(X)
+
+
+@pytest.mark.xfail(strict=True, reason="the profile's filter takes quiet wake for REM: -17 points")
+def test_auto_does_the_starter_no_harm_offline(data_folder):
+    x, y = nights.real_night(data_folder)
+    starter, raw = TestTimeAdapter.pretrained("starter"), nights.raw({"C3-M2": x}, 128)
+    frozen, adapted = (
+        f1_score(y, starter.set_params(method=method).predict(raw), average="macro")
+        for method in ("frozen", "auto")
+    )
+    assert adapted > frozen - 0.02

@@ -4,6 +4,7 @@ import re
 import warnings
 from dataclasses import replace
 
+import _shared
 import numpy as np
 import pytest
 import torch
@@ -15,6 +16,7 @@ from torch import nn
 
 from braindecode_tta import TestTimeAdapter
 from braindecode_tta.correction import decision, repairs
+from braindecode_tta.correction.constants import CONSTANTS
 from braindecode_tta.correction.states import States, describe
 from braindecode_tta.correction.verdict import verdict
 from braindecode_tta.utils.spectra import power_spectra
@@ -230,3 +232,46 @@ def test_another_labs_network_gains_on_real_nights(options, least, data_folder):
         gains.append(np.diff([f1_score(y, stages, average="macro") for stages in found]))
     assert np.mean(gains) > least
     assert np.min(gains) > -0.1
+
+
+def test_online_a_guess_needs_a_margin():
+    names, uncorrected = ("none", "low-pass", "all the profile"), np.eye(5)
+    settings = np.array([decision.CANDIDATES[name] for name in names], float)
+
+    def decided(lead, earned):
+        explained = np.array([0.5, 0.5 + lead, 0.5])
+        return decision.decide(settings, explained, uncorrected, 0.03, None, earned)
+
+    assert decided(0.01, 0.01)[decision.TILT] == 0 < decided(0.01, 0.01)[decision.MATCH]
+    assert max(decided(0.01, 0.03)[decision.TILT], decided(0.05, 0)[decision.TILT]) < -0.1
+
+
+@pytest.mark.usefixtures("data_folder")
+def test_online_the_margin_spares_clean_nights_most_guesses(monkeypatch):
+    data, network = _shared.load("sleep").held_out(0), _shared.source_network("chambon", 0)
+    shares = []
+    for margin in (CONSTANTS.margin, -np.inf):
+        monkeypatch.setattr(CONSTANTS, "margin", margin)
+        shares.append(TestTimeAdapter(network).trace(data.X, data.recordings).updated.mean())
+    assert shares[0] < 0.75 * shares[1]
+
+
+class LogPowers(nn.Module):
+    def forward(self, x):
+        power = torch.fft.rfft(x).abs().square()[..., 1:201]
+        return (power.unflatten(-1, (20, 10)).mean(-1) + 1e-6).log().flatten(1)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("data_folder")
+@pytest.mark.parametrize("name", ["log powers", "context"])
+def test_offline_a_result_that_explains_less_is_never_returned(name):
+    data = _shared.load("sleep")
+    if name == "context":
+        adapter = TestTimeAdapter(_shared.source_network(name, 0), mode="offline", sequence=20)
+    else:
+        network = nn.Sequential(LogPowers(), nn.BatchNorm1d(20), nn.Linear(20, 5))
+        adapter = TestTimeAdapter(helpers.train(network, data.X, data.y), mode="offline")
+    found = adapter.assess(data.X, data.recordings)
+    assert (found.explained >= found.frozen_explained - 0.005).all()
+    assert 0 < (found.correction == "none").sum() < len(found)

@@ -84,6 +84,9 @@ class Constants:
     level: float = 0.15
     # A setting is rounded to this, so that next to no correction is none.
     step: float = 0.05
+    # Online, a guess stays only while it explains this much more than the frozen network,
+    # or while a candidate leads by more than chance.
+    margin: float = 0.02
     # From this coverage on, predictions can tell whether the repairs were right.
     can_tell: float = 0.5
 

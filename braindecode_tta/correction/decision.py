@@ -8,6 +8,8 @@ from .constants import CONSTANTS as C
 # A setting has the log of a gain, the order of a tilt, the share of the gap to the profile's
 # spectrum that is closed, and 1 for a flip of polarity.
 GAIN, TILT, MATCH, FLIP = range(4)
+# A profile says how the signal differs from the source's, while these are guesses.
+GUESSES = [GAIN, TILT, FLIP]
 CANDIDATES = {
     "none": (0, 0, 0, 0),
     "fainter": (-1, 0, 0, 0),
@@ -35,11 +37,18 @@ def decide(
     uncorrected: np.ndarray,
     chance: float,
     level_gap: float | None,
-    offline: bool,
+    earned: float | None = None,
 ) -> np.ndarray:
-    """Choose a setting, online and offline, from the share that each candidate explains."""
+    """Choose a setting, online and offline, from the share that each candidate explains.
+
+    Online, ``earned`` is how much more the predictions so far explain than the frozen network's.
+    """
+    offline = earned is None
     scores = explained - penalties(settings, chance, uncorrected, level_gap, not offline)
-    return vote(settings, scores, offline)
+    setting = vote(settings, scores, offline)
+    if earned is not None and earned < C.margin and explained.max() - explained[0] < chance:
+        setting[GUESSES] = 0
+    return setting
 
 
 def penalties(
@@ -51,12 +60,12 @@ def penalties(
 ) -> np.ndarray:
     """Give what each setting must explain more than the others, to weigh as much.
 
-    Gains, tilts and flips are guesses, and a profile is not. ``uncorrected`` has the probabilities
-    without any of them, and ``level_gap`` is the log gain that would meet the source's level.
+    ``uncorrected`` has the probabilities without any setting, and ``level_gap`` is the log gain
+    that would meet the source's level.
     """
     classes = uncorrected[uncorrected.any(1)].argmax(1)
     split = np.interp(np.bincount(classes).max() / len(classes), C.one_class, (0, C.split))
-    costs = (chance + split) * settings[:, [GAIN, TILT, FLIP]].any(1)
+    costs = (chance + split) * settings[:, GUESSES].any(1)
     # Early in a stream, its spectrum is that of a few stages and not that of the device.
     costs += 2 * max(chance - C.chance, 0) * (settings[:, MATCH] > 0) * online
     return costs if level_gap is None else costs + C.level * (settings[:, GAIN] - level_gap) ** 2

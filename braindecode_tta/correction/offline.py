@@ -14,6 +14,7 @@ from .decision import FLIP, GAIN, TILT, decide, held_back, vote
 from .evidence import Evidence, LevelWatch
 from .repairs import correction_of, find_repairs
 from .states import States, describe, variety
+from .verdict import can_judge
 
 # The directions, in gain and tilt, of the candidates of the second vote.
 _AROUND = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
@@ -32,6 +33,10 @@ class OfflineCorrector(Corrector):
         self._is_new = np.arange(len(begins)) // span % self._network.overlap == 0
         return np.append(np.flatnonzero(begins) // span * span, len(begins))
 
+    def see(self, x: Tensor, first: int) -> Tensor:
+        """Give the logits of windows, from this position on in the stretch that was settled."""
+        return self.predict(x) if self._known is None else self._known[first : first + len(x)]
+
     def predict(self, x: Tensor) -> Tensor:
         """Compute logits under the correction in force."""
         return self._logits(self.corrected(x), self.moments)
@@ -39,6 +44,7 @@ class OfflineCorrector(Corrector):
     def settle(self, start: int, stop: int) -> None:
         """Decide for the windows from one position to another."""
         self.withdraw()
+        self._known: Tensor | None = None
         network, rows = self._network, np.arange(start, stop)
         is_evidence = self._is_evidence[rows] & self._is_new[rows]
         rows = rows[is_evidence] if is_evidence.any() else rows
@@ -78,7 +84,7 @@ class OfflineCorrector(Corrector):
             is_repaired = not correction_of(repairs, setting).is_idle
             frozen = self._softmax(self.predict(x)) if is_repaired else outputs[0]
             level_gap = self._level_gap(evidence, repairs)
-            setting = decide(candidates, shares, outputs[0], self._chance, level_gap, True)
+            setting = decide(candidates, shares, outputs[0], self._chance, level_gap)
             lead, best = shares[0] - explained(frozen), outputs[0]
             if held_back(setting, coverage).any():
                 setting = held_back(setting, 1) if setting[FLIP] < 0.5 else np.eye(4)[FLIP]
@@ -105,6 +111,25 @@ class OfflineCorrector(Corrector):
             for batch in x.split(network.batch_size):
                 self.layers.follow_montage(batch)
         self._apply(repairs, setting, lead, coverage, moments or self.layers.realigned_moments())
+        if self.columns["updated"] and can_judge(len(rows), signal.coverage):
+            self._keep_if_better(start, stop, rows, States(evidence.latest()))
+
+    def _keep_if_better(self, start: int, stop: int, rows: np.ndarray, states: States) -> None:
+        """Compare the result, with all its parts, with the frozen network's on every window."""
+        source, logits = self._network.source_moments, []
+        for x in self._read(start, stop):
+            logits.append(torch.stack([self.predict(x), self._logits(x, source)], dim=1))
+        both = torch.cat(logits)
+        outputs = [self._softmax(both[:, column])[rows - start] for column in (0, 1)]
+        explained = states.explained(np.stack(outputs))
+        # Where neither explains anything, a plain fault is still better repaired.
+        if is_worse := explained[1] > max(explained[0], self._chance):
+            coverage = self.columns["coverage"]
+            self.withdraw()
+            self.columns = self.columns | {"coverage": coverage}
+            outputs[0], explained[0] = outputs[1], explained[1]
+        self._note_evidence(outputs, explained)
+        self._known = both[:, int(is_worse)]
 
     def _sample(self, rows: np.ndarray, spacing: float) -> tuple[Tensor, np.ndarray]:
         """Read evenly spaced windows, or whole sequences, and give them with their positions."""

@@ -43,8 +43,8 @@ class OnlineCorrector(Corrector):
         self.n_sequences = self.last_vote = self.next_vote = 0
         # A correction that an earlier release saved stands until there is this much evidence.
         self.held_until = 0
-        # A stream that began without the rule for muffled bands goes on without it.
-        self.raises_bands = True
+        # A stream that began without the rule for muffled bands, or the margin, goes on without it.
+        self.raises_bands = self.needs_margin = True
         self.has_no_runs = self.is_interleaved = False
 
     def restored(self) -> None:
@@ -190,7 +190,8 @@ class OnlineCorrector(Corrector):
                 chance = self._chance * C.horizon / count
                 level_gap = self._level_gap(self.evidence, self.repairs)
                 uncorrected, lead = self.trials.outputs[:, 2], explained[2] - explained[1]
-                setting = decide(candidates, explained[2:], uncorrected, chance, level_gap, False)
+                earned = explained[0] - explained[1] if self.needs_margin else np.inf
+                setting = decide(candidates, explained[2:], uncorrected, chance, level_gap, earned)
                 setting = held_back(setting, signal.coverage)
         # A flip is taken back, with no penalty, once the signal as recorded explains more.
         if setting[FLIP] or (self.is_flipped and lead < -C.chance):

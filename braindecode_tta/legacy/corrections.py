@@ -26,7 +26,10 @@ def migrate(path: str, saved: dict[str, Any], network: Network) -> dict[str, Any
     else:
         if (repairs := old.get("repairs")) and "lift" not in repairs:  # early files of format 3
             old = old | {"repairs": repairs | {"lift": 0 * repairs["gap"]}, "raises_bands": False}
-        return {**saved, path: old | {"columns": IDLE | old.get("columns", {})}}
+        return {
+            **saved,
+            path: old | {"columns": IDLE | old.get("columns", {}), "needs_margin": False},
+        }
     source = tuple(layer.source for layer in network.batch_norms)
     state: dict[str, Any] = {"n_sequences": old.get("n_sequences", 0)}
     if (applied is not None and not Correction(*applied).is_idle) or distance(moments, source):

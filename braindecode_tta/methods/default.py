@@ -77,7 +77,7 @@ class _Offline(_AutoState):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.corrector = OfflineCorrector(context.network, context.profile)
-        self.position = self.stretch_end = 0
+        self.position = self.stretch_start = self.stretch_end = 0
 
     def calibrate(self, read: Reader) -> None:
         self._changes = self.corrector.survey(read)
@@ -88,12 +88,13 @@ class _Offline(_AutoState):
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
         is_restart = self.position >= self.stretch_end
         if is_restart:
-            self.stretch_end = self._next_change()
+            self.stretch_start, self.stretch_end = self.position, self._next_change()
             self.corrector.settle(self.position, self.stretch_end)
             self._check_unit()
+        logits = self.corrector.see(x, self.position - self.stretch_start)
         self.position += len(x)
         trace = trace_of([{**self.corrector.columns, "restart": is_restart}], [len(x)])
-        return self.corrector.predict(x), trace
+        return logits, trace
 
     def _next_change(self) -> int:
         later = self._changes[self._changes > self.position]
