@@ -10,10 +10,11 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from _shared import N_FOLDS, load, run_parts, show, source_network, source_profile, ucd_network
-from braindecode_tta.methods.auto import evidence, layers, offline, repairs, source, vote
 from sklearn.metrics import f1_score
 
-from braindecode_tta import TestTimeAdapter, states
+from braindecode_tta import TestTimeAdapter
+from braindecode_tta.correction import decision, evidence, expected, offline, repairs
+from braindecode_tta.correction.constants import CONSTANTS
 from braindecode_tta.evaluation import GaussianNoise, LowPass
 
 NOISE, TIMES = GaussianNoise(0.3, 1), np.arange(500) / 100
@@ -29,6 +30,7 @@ def loose(X):
 CASES = {
     "as recorded, no norm": ("chambon", "online", lambda X: X),
     "other lab": ("ucd", "online", lambda X: X),
+    "other lab, bare": ("ucd", "online", lambda X: X),
     "other lab offline": ("ucd", "offline", lambda X: X),
     "gain x0.4": ("cnn", "online", lambda X: 0.4 * X),
     "gain x0.4, no norm": ("chambon", "online", lambda X: 0.4 * X),
@@ -49,9 +51,13 @@ CASES = {
 
 
 def idle(name):
-    """Take a candidate off the ballot."""
-    rest = {key: value for key, value in vote.CANDIDATES.items() if key != name}
-    return patch.dict(vote.CANDIDATES, rest, clear=True)
+    """Leave out a candidate."""
+    rest = {key: value for key, value in decision.CANDIDATES.items() if key != name}
+    return patch.dict(decision.CANDIDATES, rest, clear=True)
+
+
+def constant(name, value):
+    return patch.object(CONSTANTS, name, value)
 
 
 PARTS = {
@@ -63,37 +69,36 @@ PARTS = {
     "candidate: half the profile": (idle("half the profile"), ["other lab", "other lab offline"]),
     "candidate: all the profile": (idle("all the profile"), ["other lab", "other lab offline"]),
     "candidate: flip": (idle("flip"), ["flipped"]),
-    "handicap: chance": (
-        patch("braindecode_tta.methods.auto.corrector.CHANCE", 0),
-        ["as recorded, no norm"],
+    "penalty: chance": (constant("chance", 0), ["as recorded, no norm"]),
+    "penalty: splitting one class": (constant("split", 0), ["wake alone"]),
+    "penalty: the source's level": (constant("level", 0), ["gain x0.4"]),
+    "margin online": (
+        constant("margin", -np.inf),
+        ["as recorded, no norm", "other lab, bare", "gain x0.4"],
     ),
-    "handicap: splitting one class": (
-        patch.object(vote, "_SPLIT", 0),
-        ["wake alone"],
-    ),
-    "handicap: the source's level": (patch.object(vote, "_LEVEL", 0), ["gain x0.4"]),
-    "second vote offline": (
-        patch.object(offline, "_NEARBY", 0 * offline._NEARBY),
-        ["other lab offline"],
+    "second vote offline": (constant("nearby", 0), ["other lab offline"]),
+    "final comparison offline": (
+        patch.object(offline, "can_judge", lambda *_: False),
+        ["other lab offline", "low-pass"],
     ),
     "rule: unit": (
         patch.object(repairs, "_unit", lambda gaps, _: 0 * gaps),
         ["volts from mid-night"],
     ),
     "rule: the loudest class": (
-        patch.object(source.Source, "headroom", lambda _: np.zeros(1)),
+        patch.object(expected.Expected, "headroom", lambda _: np.zeros(1)),
         ["deep sleep alone, with profile"],
     ),
-    "rule: new device": (patch.object(evidence, "_BREAK", np.inf), ["volts from mid-night"]),
+    "rule: new device": (constant("new_device", np.inf), ["volts from mid-night"]),
     "rule: offset": (patch.object(evidence.Evidence, "offsets", lambda _: np.zeros(1)), ["offset"]),
     "rule: hum": (patch.object(repairs, "_notch", np.zeros_like), ["hum"]),
     "rule: muffled bands": (
         patch.object(repairs, "_lift", np.zeros_like),
         ["low-pass, with profile", "other lab"],
     ),
-    "rule: loose electrode": (patch.object(states, "_LOOSE", np.inf), ["loose electrode"]),
-    "rule: interleaved classes": (patch.object(states, "_SCATTER", np.inf), ["shuffled noise"]),
-    "rule: another cap": (patch.object(layers, "_FEW_CHANNELS", np.inf), ["workload"]),
+    "rule: loose electrode": (constant("loose", np.inf), ["loose electrode"]),
+    "rule: interleaved classes": (constant("scatter", np.inf), ["shuffled noise"]),
+    "rule: another cap": (constant("few_channels", np.inf), ["workload"]),
 }
 
 
@@ -108,6 +113,7 @@ def score(case, method="auto"):
     for night in recordings(name != "eegnet"):
         if name == "ucd":
             network, profile = ucd_network("cnn")
+            profile = None if "bare" in case else profile
         else:
             fold = night.subjects[0] % N_FOLDS
             network = source_network(name, fold)

@@ -11,10 +11,12 @@ if TYPE_CHECKING:
     from .adapter import TestTimeAdapter
     from .inputs import Sequences, Signal
     from .profile import SourceProfile
+    from .review import Review
     from .stream import Stream
 
 __version__ = "0.1.0"
 __all__ = [
+    "Review",
     "Sequences",
     "Signal",
     "SourceProfile",
@@ -26,6 +28,7 @@ __all__ = [
 
 # Nothing is imported until it is asked for, so that the command's --help needs no torch.
 _CLASSES = {
+    "Review": "review",
     "Sequences": "inputs",
     "Signal": "inputs",
     "SourceProfile": "profile",

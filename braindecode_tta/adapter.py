@@ -1,5 +1,6 @@
 """The scikit-learn face of the package."""
 
+import copy
 import warnings
 from functools import partial
 from typing import Any, Self
@@ -10,6 +11,7 @@ import pandas as pd
 from sklearn.base import clone
 from skorch import NeuralNet
 
+from . import labels as labelling
 from .assessment import assess_recording, run_recording
 from .engine import Recipe
 from .estimator import BaseAdapter
@@ -18,12 +20,14 @@ from .inputs.datasets import signal_of_dataset
 from .inputs.sequences import resolve_sequence
 from .methods import Frozen
 from .network.copying import fingerprint
-from .source import labels as labelling
+from .review import Review
+from .review.given import require_one
 from .source import models
 from .source.profiling import make_profile
 from .source.samplers import sequence_of
 from .source.training import train
 from .stream import Stream
+from .teaching import calibrated, review_parts
 from .utils.storage import PathLike
 
 
@@ -64,6 +68,8 @@ class TestTimeAdapter(BaseAdapter):
     signal : Signal, optional
         The channels, rate, window and preprocessing that the network was trained on. Its fields
         are reachable as ``signal__band`` and so on.
+    calibration : object, optional
+        What :meth:`calibrate` has learnt, which sets it. ``None`` takes it off again.
 
     Attributes
     ----------
@@ -77,6 +83,10 @@ class TestTimeAdapter(BaseAdapter):
         After :meth:`fit`: ``sequence``, completed from the model's sampler and the labels.
     signal_ : Signal or None
         After :meth:`fit`: ``signal`` or, without it, the steps that a dataset has recorded.
+    calibration_ : dict
+        After :meth:`calibrate`: what its check found. Macro-F1 on what was ``left_out`` went from
+        ``before`` to ``after``, and changed by ``worst`` at worst, with the share ``strength`` of
+        the calibration that is used. It had ``n_labels`` in ``n_groups``.
     n_features_in_ : int
         After :meth:`fit`: the size of the second axis of ``X``.
 
@@ -131,6 +141,13 @@ class TestTimeAdapter(BaseAdapter):
         # A profile that came with the network says what its outputs stand for.
         given = self._loaded(self.profile) if classes is None else None
         known = given.classes if given and given.fingerprint == fingerprint(module) else None
+        if known is not None and labels is not None:
+            warnings.warn(
+                "This adapter is pretrained: fit leaves the weights alone, and replaces the "
+                "summary of their training data with one of X. To teach it your own recordings, "
+                "calibrate is probably what was meant.",
+                stacklevel=2,
+            )
         profile = make_profile(model, frozen, windows, labels, recordings, classes, known)
         self.model_, self.profile_, self.sequence_ = model, profile, sequence
         self.signal_, self.n_features_in_ = signal and clone(signal), windows.window_shape[0]
@@ -255,6 +272,53 @@ class TestTimeAdapter(BaseAdapter):
         """
         recordings: Any = self._run(X, groups, assess_recording).recordings
         return pd.DataFrame([{"recording": name, **o.summary} for name, _, o in recordings])
+
+    def review(self, X: Any) -> Review:
+        """Predict one recording, and open it for a person's answers. The network runs once.
+
+        Parameters
+        ----------
+        X : array-like, Epochs, Raw or dataset, shape (n, n_chans, n_times)
+            One recording, as for :meth:`predict`.
+
+        Returns
+        -------
+        Review
+            With no answers, it predicts as the adapter does.
+        """
+        recipe = self._recipe(X)
+        require_one(windows := recipe.windows(X).loaded())
+        ((_, _, outcome),) = self._run(X, None, windows=windows).recordings
+        classes = self._classes(outcome.probabilities.shape[1])
+        return Review.from_parts(*review_parts(recipe, windows, outcome), classes, self._seed())
+
+    def calibrate(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+        """Learn a lab, or one person, from recordings that are scored in full or in part.
+
+        It corrects the method's outputs from then on, and leaves the network alone. Only as much
+        is kept as helps on recordings that were left out. See :doc:`/review`.
+
+        Parameters
+        ----------
+        X : array-like, Epochs, Raw, dataset or list, shape (n, n_chans, n_times)
+            Whole recordings, as for :meth:`predict`. A lab takes those of about six people.
+        y : array-like, shape (n,), optional
+            Labels, with -1 or ``"unscored"`` where nobody scored. By default the dataset's.
+        groups : array-like, shape (n,), optional
+            As for :meth:`predict`.
+
+        Returns
+        -------
+        self : TestTimeAdapter
+            The adapter, with ``calibration_``. An earlier calibration is replaced.
+        """
+        recipe = copy.copy(self).set_params(calibration=None)._recipe(X)
+        if (labels := self._labels(recipe.windows(X), y)) is None:
+            raise ValueError("calibrate needs labels: pass y, or a dataset that holds them.")
+        self.calibration, said = calibrated(recipe, X, labels, groups, self._classes, self.n_jobs)
+        for message in said:
+            warnings.warn(message, stacklevel=2)
+        return self
 
     def stream(self, resume: PathLike | None = None, *, info: mne.Info | None = None) -> Stream:
         """Open a live stream for one recording.

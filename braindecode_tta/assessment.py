@@ -51,15 +51,16 @@ def assess_recording(recipe: Recipe, windows: Windows, progress: Any = None) -> 
     engine, windows = Engine(recipe, windows.window_shape, tracing=True), windows.loaded()
     outcome = frozen = engine.run(windows, progress)
     # Where auto has corrected nothing, it has been the frozen network.
-    if engine.queue.n_updates or type(recipe.method) not in (Auto, Frozen):
-        frozen = Engine(replace(recipe, method=Frozen()), windows.window_shape).run(windows)
+    if engine.queue.n_updates or recipe.calibration or type(recipe.method) not in (Auto, Frozen):
+        plain = replace(recipe, method=Frozen(), calibration=None)
+        frozen = Engine(plain, windows.window_shape).run(windows)
     judged, log_power = _judge(engine, windows, outcome, frozen)
     summary = {
         "n_windows": len(windows),
         "n_bad": engine.queue.n_bad,
         "coherence": coherence(outcome.answers[1]),
         "frozen_coherence": coherence(frozen.answers[1]),
-        "correction": _in_words(engine, outcome),
+        "correction": _in_words(engine, outcome, recipe),
         **judged,
     }
     found, corrected = engine.summary().get("corrections", ()), log_power
@@ -100,7 +101,7 @@ def _judge(
     return {"verdict": found, "explained": explained, "frozen_explained": reference}, log_power
 
 
-def _in_words(engine: Engine, outcome: Outcome) -> str:
+def _in_words(engine: Engine, outcome: Outcome, recipe: Recipe) -> str:
     """Name what the method changed, and for which share of the usable windows."""
     summary = engine.summary()
     corrections = summary.get("corrections", ())
@@ -112,4 +113,6 @@ def _in_words(engine: Engine, outcome: Outcome) -> str:
         said.append("weights updated")
     elif engine.queue.n_updates and not corrections:
         said.append("statistics updated")
+    if recipe.calibration and recipe.calibration.weights[recipe.mode].any():
+        said.append("calibrated")
     return ", ".join(dict.fromkeys(said)) or "none"

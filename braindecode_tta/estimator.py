@@ -14,7 +14,9 @@ from sklearn.utils import Tags, check_random_state, column_or_1d
 from skorch import NeuralNet
 from torch import nn
 
+from . import labels as labelling
 from .assessment import run_recording
+from .calibration import Calibration
 from .engine import Recipe
 from .engine.recordings import Results, run_recordings
 from .inputs import Layout, Sequences, Signal, Windows, as_windows, per_window
@@ -31,7 +33,6 @@ from .pretrained import path_of
 from .profile import SourceProfile
 from .smoothing import HMM, Median, resolve_smoothing
 from .source import handover, models
-from .source import labels as labelling
 from .source.samplers import sequence_of
 from .utils.checks import check_choice, check_parameters
 from .utils.storage import PathLike
@@ -60,6 +61,7 @@ class BaseAdapter(ClassifierMixin, BaseEstimator):
         sequence: int | Sequences | None = None,
         output: Output = None,
         signal: Signal | None = None,
+        calibration: Calibration | None = None,
     ) -> None:
         self.model = model
         self.method = method
@@ -73,9 +75,10 @@ class BaseAdapter(ClassifierMixin, BaseEstimator):
         self.sequence = sequence
         self.output = output
         self.signal = signal
+        self.calibration = calibration
 
     def save(self, path: PathLike) -> None:
-        """Write the weights, the profile and the settings to one file, atomically.
+        """Write the weights, profile, calibration and settings to one file, atomically.
 
         The file holds no pickle, and no signal. ``device``, ``n_jobs`` and ``verbose`` belong to
         the machine, and are not kept.
@@ -169,6 +172,13 @@ class BaseAdapter(ClassifierMixin, BaseEstimator):
             raise AttributeError("classes_ is not known until fit: this network declares none.")
         return self._classes(n_classes)
 
+    @property
+    def calibration_(self) -> dict[str, Any]:
+        """What the check of :meth:`calibrate` found, for the present mode."""
+        if self.calibration is None:
+            raise AttributeError("calibration_ is not known until calibrate is called.")
+        return dict(self.calibration.checks[self.mode])
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_") or models.is_trained(self.model)
 
@@ -201,7 +211,8 @@ class BaseAdapter(ClassifierMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         held = Portable.open(state.pop("_models"))
-        super().__setstate__({"sequence": None, "output": None, "signal": None, **state, **held})
+        added = dict.fromkeys(("sequence", "output", "signal", "calibration"))
+        super().__setstate__({**added, **state, **held})
 
     def _settings(self) -> tuple[Method, Median | HMM | None]:
         models.unwrapped(self.model)
@@ -209,6 +220,8 @@ class BaseAdapter(ClassifierMixin, BaseEstimator):
         check_output(self.output)
         resolve_sequence(self.sequence)
         resolve_signal(self.signal)
+        if not isinstance(self.calibration, Calibration | None):
+            raise TypeError(f"calibration is set by calibrate, got {self.calibration!r:.80}.")
         method = _resolve_method(self.method)
         check_parameters(method)
         return method, resolve_smoothing(self.smoothing)
@@ -277,11 +290,14 @@ class BaseAdapter(ClassifierMixin, BaseEstimator):
             sequence,
             self.output,
             clone(signal) if (signal := self.signal or getattr(self, "signal_", None)) else None,
+            self.calibration,
         )
 
-    def _run(self, X: Any, groups: Any, run: Any = run_recording) -> Results:
+    def _run(
+        self, X: Any, groups: Any, run: Any = run_recording, windows: Windows | None = None
+    ) -> Results:
         recipe = self._recipe(X)
-        windows = recipe.windows(X, groups)
+        windows = recipe.windows(X, groups) if windows is None else windows
         shape, fitted = windows.window_shape, getattr(self, "profile_", None)
         if fitted is not None and len(shape) == 1 and (1, *shape) != fitted.window_shape:
             raise ValueError(

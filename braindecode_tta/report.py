@@ -17,12 +17,11 @@ from .adapter import TestTimeAdapter
 from .assessment import Assessed, assess_recording
 from .datasets import STAGES
 from .engine import Recipe
-from .hypnograms.stages import UNSCORED, stage_of_word
+from .hypnograms.stages import UNSCORED
 from .hypnograms.statistics import STATISTICS, sleep_statistics, stages_in
 from .inputs import Layout, per_window
-from .methods import Frozen
+from .labels import class_names, output_numbers
 from .pretrained import notice_for
-from .source.labels import output_numbers
 from .viz._recording import plot_probabilities, plot_spectra
 
 __all__ = ["make_report"]
@@ -117,15 +116,6 @@ def is_whole(scored: np.ndarray, bad: np.ndarray) -> bool:
     return bool(np.mean((scored >= 0) | bad) >= 0.9)
 
 
-def class_names(classes: np.ndarray) -> tuple[str, ...]:
-    """Name classes. Five numbered ones are the sleep stages, in the package's order."""
-    if classes.tolist() == list(range(len(STAGES))):
-        return STAGES
-    stages = [stage_of_word(str(label)) for label in classes]
-    are_stages = set(stages) <= set(STAGES) and len(set(stages)) == len(classes)
-    return tuple(map(str, stages if are_stages else classes))
-
-
 @dataclass
 class Night:
     """All that is drawn of one recording."""
@@ -201,7 +191,10 @@ def report_of(
     ]
     rows = sorted(rows, key=lambda row: list(_VERDICTS).index(row["verdict"]))
     report = mne.Report(title="braindecode-tta", image_format="png", verbose="error")
-    notice, is_adapted = notice_for(recipe.profile), not isinstance(recipe.method, Frozen)
+    notice, is_adapted = (
+        notice_for(recipe.profile),
+        bool(recipe.method.adapts or recipe.calibration),
+    )
     above = f'<p class="alert alert-info">{notice}</p>' if notice else ""
     report.add_html(above + _overview(rows), "Recordings", tags=("summary",))
     for number, row in enumerate(rows, 1):

@@ -209,7 +209,8 @@ class Stream:
         Returns
         -------
         torch.nn.Module
-            In evaluation mode and without gradients. It adapts no further and does not smooth.
+            In evaluation mode and without gradients. It adapts no further, and has neither the
+            calibration nor the smoothing.
         """
         with torch.inference_mode(False), torch.no_grad():
             if self._engine is None:
@@ -320,7 +321,8 @@ class Stream:
             "method": storage.settings_of(recipe.method),
             "smoothing": recipe.smoothing and storage.settings_of(recipe.smoothing),
             "profile": profile_digest(recipe.profile),
-            "mode": "offline" if recipe.offline else "online",
+            "mode": recipe.mode,
+            "calibration": recipe.calibration and recipe.calibration.digest(),
             "sequence": recipe.sequence and storage.settings_of(recipe.sequence),
             "output": storage.plain(recipe.output),
             # As resolved, so that a list and a tuple, or 30 and 30.0, are the same.

@@ -16,10 +16,11 @@ utils
 network
 profile inputs models
 correction hypnograms
-methods pretrained smoothing datasets preprocessing
+labels
+methods pretrained smoothing datasets preprocessing calibration review
 engine
 assessment stream source
-estimator
+estimator teaching
 adapter training
 evaluation
 viz

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..calibration import Calibrator
 from ..inputs import Windows
 from ..inputs.misreadings import misreading
 from ..inputs.sequences import Framing
@@ -63,7 +64,13 @@ class Engine:
             self.state = method.start(self.context)
         self.stepper = Stepper(self.state, self.context)
         self.queue = Queue(network.n_classes, self.framing)
-        self._smoother = self._new_smoother()
+        self._smoother, calibration = self._new_smoother(), recipe.calibration
+        self._calibrator = calibration and Calibrator(calibration, recipe.offline)
+        if calibration and calibration.method != type(method).__name__:
+            self.context.warnings.append(
+                f"The calibration was made for the outputs of {calibration.method}, and now "
+                f"corrects those of {type(method).__name__}. Call calibrate again."
+            )
         # The positions of the usable windows that the last push answered.
         self.answered = np.zeros(0, int)
         self._recorder = Recorder() if tracing else None
@@ -81,7 +88,7 @@ class Engine:
     ) -> np.ndarray:
         """Take the next windows, flagged where they follow a gap; give what is now ready."""
         first = self.queue.n_out
-        answers = self._joined(self._feed(windows, gaps, final))
+        answers = self._calibrated(self._joined(self._feed(windows, gaps, final)))
         self.answered = answers[0]
         return self.queue.filled(first, self._smoothed(answers, offline=False))
 
@@ -91,14 +98,14 @@ class Engine:
         self.ch_names = windows.layout.ch_names or self.ch_names
         if self._recipe.offline:
             self._check_form(windows.read(0, 16))
-            self._calibrate(windows, gaps)
+            self._show_all(windows, gaps)
         parts = []
         for start in range(0, len(windows), self.read_size):
             block = windows.read(start, start + self.read_size)
             parts += self._feed(block, gaps[start : start + len(block)], False)
             if progress is not None:
                 progress(len(block))
-        answers = self._joined(parts + self._feed(self.no_windows(), None, True))
+        answers = self._calibrated(self._joined(parts + self._feed(self.no_windows(), None, True)))
         filled = self.queue.filled(0, self._smoothed(answers, self._recipe.offline))
         complaints, queue = self.complaints(), self.queue
         has_learnt = queue.n_updates or queue.n_rolled_back
@@ -161,6 +168,7 @@ class Engine:
             "method": self.stepper.tree.to_save(),
             "smoother": StateTree(self._smoother).to_save(),
             "queue": StateTree(self.queue).to_save(),
+            "calibrator": self._calibrator and StateTree(self._calibrator).to_save(),
             "generator": self.context.generator.get_state().numpy(),
         }
 
@@ -169,6 +177,8 @@ class Engine:
         self.stepper.tree.restore(_placed(saved["method"], self.network))
         StateTree(self._smoother).restore(saved["smoother"])
         StateTree(self.queue).restore(saved["queue"])
+        if self._calibrator:
+            StateTree(self._calibrator).restore(saved["calibrator"])
         self.context.generator.set_state(torch.from_numpy(saved["generator"]))
 
     def _check_form(self, windows: np.ndarray) -> None:
@@ -199,7 +209,10 @@ class Engine:
     def _advance(self, windows: np.ndarray, is_end: bool) -> list[Answers]:
         """Admit windows that follow on from the last, and answer all that can be."""
         queue, answers, x = self.queue, [], self.as_tensor(windows)
-        queue.admit(x, self.state.usable(x) if len(x) else np.zeros(0, bool))
+        is_usable = self.state.usable(x) if len(x) else np.zeros(0, bool)
+        if self._calibrator:
+            self._calibrator.admit(windows[is_usable], queue.n_seen + np.flatnonzero(is_usable))
+        queue.admit(x, is_usable)
         while queue.anchor < len(queue.positions):
             move, count = queue.next_move(self.state.room(), self._in_blocks, self._delay, is_end)
             if move == "wait":
@@ -250,6 +263,11 @@ class Engine:
         )
         return np.concatenate(positions), np.concatenate(probabilities)
 
+    def _calibrated(self, answers: Answers) -> Answers:
+        if not (self._calibrator and len(answers[0])):
+            return answers
+        return answers[0], self._calibrator(*answers, self.queue.gaps)
+
     def _new_smoother(self) -> Smoother:
         smoothing, profile = self._recipe.smoothing, self._recipe.profile
         return (
@@ -276,7 +294,7 @@ class Engine:
                 )
         return positions, np.concatenate(pieces) if pieces[1:] else pieces[0]
 
-    def _calibrate(self, windows: Windows, gaps: np.ndarray) -> None:
+    def _show_all(self, windows: Windows, gaps: np.ndarray) -> None:
         """Show the method the rows that its steps will be given."""
         with _plain_torch():
             blocks = windows.blocks(self.read_size)

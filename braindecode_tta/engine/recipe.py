@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from ..calibration import Calibration
 from ..inputs import Layout, Sequences, Signal, Windows, as_array, as_windows
 from ..inputs.kinds import is_list_of_recordings
 from ..inputs.layout import declared_layout
@@ -34,12 +35,18 @@ class Recipe:
     sequence: Sequences | None = None
     output: Output = None
     signal: Signal | None = None
+    calibration: Calibration | None = None
 
     def __post_init__(self) -> None:
         if self.profile is not None and self.profile.fingerprint != fingerprint(self.module):
             raise ValueError(
                 "The profile was made for another network: the weights differ. Use the profile "
                 "that came with this model, or make one by calling fit on its source data."
+            )
+        if self.calibration and self.calibration.fingerprint != fingerprint(self.module):
+            raise ValueError(
+                "The calibration was made for another network: the weights differ. Call calibrate "
+                "again, or set calibration=None."
             )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -55,9 +62,14 @@ class Recipe:
         return layout.under(self.signal)
 
     @property
+    def mode(self) -> str:
+        """Its name in the adapter."""
+        return "offline" if self.offline else "online"
+
+    @property
     def has_memory(self) -> bool:
         """Whether it matters which windows form one recording."""
-        return bool(self.method.adapts or self.smoothing or self.sequence)
+        return bool(self.method.adapts or self.calibration or self.smoothing or self.sequence)
 
     def windows(self, X: Any, groups: Any = None) -> Windows:
         """Wrap ``X``, to be prepared for the network when it is read."""

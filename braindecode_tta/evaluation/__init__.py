@@ -3,6 +3,7 @@
 from ..hypnograms.statistics import sleep_statistics
 from ._compare import compare
 from ._metrics import compute_metrics, summarize
+from ._review import pooled_agreement, review_curve
 from ._shifts import (
     AdversarialNoise,
     DroppedChannel,
@@ -29,6 +30,8 @@ __all__ = [
     "Shuffle",
     "compare",
     "compute_metrics",
+    "pooled_agreement",
+    "review_curve",
     "sleep_statistics",
     "summarize",
 ]

@@ -24,10 +24,10 @@ from ..correction.states import coherence
 from ..engine import Engine, Recipe
 from ..inputs import Sequences, Signal, Windows, as_windows, per_window, split_recordings
 from ..inputs.sequences import resolve_sequence
+from ..labels import output_numbers, scored
 from ..methods import METHODS, Frozen, Method
 from ..network.outputs import Output
 from ..profile import SourceProfile
-from ..source.labels import output_numbers, scored
 from ..source.samplers import sequence_of
 from ..utils.parallel import in_parallel
 from ..utils.storage import PathLike, as_path

@@ -13,7 +13,7 @@ from ..engine import Engine, Recipe
 from ..inputs import Layout, Signal
 from ..inputs.signal import resolve_signal
 from ..inputs.units import check_unit, unit_of
-from ..report import class_names
+from ..labels import class_names
 
 
 @dataclass(frozen=True)

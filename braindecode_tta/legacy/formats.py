@@ -48,12 +48,12 @@ def upgraded(content: dict[str, Any], kind: str, path: Path, reader: Any) -> dic
                 "mix the two in one study. Save it again to end this notice.",
                 stacklevel=5,
             )
-        return {"signal": None, **content}
+        return {"signal": None, "calibration": None, **content}
     return _of_stream(content, path, reader) if kind == "stream" and reader else content
 
 
 def _of_stream(saved: dict[str, Any], path: Path, stream: Stream) -> dict[str, Any]:
-    identity = dict.fromkeys(("sequence", "output", "signal")) | saved["identity"]
+    identity = dict.fromkeys(("sequence", "output", "signal", "calibration")) | saved["identity"]
     if "clock" not in saved:
         _keep_former_settings(stream, path, identity["method"])
     if (layout := identity["signal"]) is not None:  # its steps had no bypass

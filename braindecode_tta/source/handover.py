@@ -8,6 +8,7 @@ import torch
 from sklearn.frozen import FrozenEstimator
 from torch import nn
 
+from ..calibration import Calibration
 from ..engine import Recipe
 from ..inputs import Sequences, Signal
 from ..methods import METHODS, Frozen, Method
@@ -52,7 +53,8 @@ def save(path: PathLike, recipe: Recipe, classes: np.ndarray | None) -> None:
         "sequence": _described(recipe.sequence),
         "signal": _described(recipe.signal),
         "output": recipe.output,
-        "mode": "offline" if recipe.offline else "online",
+        "mode": recipe.mode,
+        "calibration": recipe.calibration and vars(recipe.calibration),
         "random_state": recipe.seed,
     }
     if content["architecture"] is not None and not _rebuilds(content, recipe):
@@ -70,6 +72,7 @@ def load(path: PathLike, architecture: nn.Module | None, method: Any) -> dict[st
         settings = {name: _made(content[name]) for name in ("smoothing", "sequence", "signal")}
         settings["method"] = _made(content["method"]) if method is None else method
         settings |= {name: content[name] for name in ("output", "mode", "random_state")}
+        settings["calibration"] = content["calibration"] and Calibration(**content["calibration"])
         profile = content["profile"] and SourceProfile._from_content(content["profile"])
         if architecture is None and content["architecture"] is not None:
             architecture = build(content["architecture"])
@@ -188,7 +191,7 @@ def _rebuilds(content: dict[str, Any], recipe: Recipe) -> bool:
         # With no known input to compare on, the kinds of layer are all there is to go by.
         is_alike = content["response"] is not None or layers[0] == layers[1]
         return is_alike and _responds_alike(
-            replace(recipe, module=module, profile=None), content["response"]
+            replace(recipe, module=module, profile=None, calibration=None), content["response"]
         )
     except (ValueError, TypeError):  # load then asks for architecture=
         return False

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ..engine import Engine, Recipe
 from ..inputs import Windows
+from ..labels import UNSCORED, check_order, encode
 from ..network.copying import fingerprint
 from ..network.shapes import canonical
 from ..profile import SourceProfile, summarise
-from .labels import UNSCORED, check_order, encode
 from .models import output_labels
 
 

@@ -15,9 +15,9 @@ from torch.utils.data import Dataset, Subset
 
 from ..inputs import Sequences, Windows
 from ..inputs.sequences import Framing
+from ..labels import UNSCORED, encode, scored
 from ..network import Network
 from ..network.shapes import declared
-from .labels import UNSCORED, encode, scored
 from .samplers import require_its_dataset, sequence_sampler
 
 # What torch's losses leave out.

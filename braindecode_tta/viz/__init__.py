@@ -1,7 +1,13 @@
 """Figures of predictions, traces and comparisons. Each takes ``ax`` and returns the figure."""
 
 from ._recording import plot_coherence, plot_hypnograms, plot_trace
-from ._scores import plot_confusion, plot_gains, plot_reliability, plot_shift_curve
+from ._scores import (
+    plot_confusion,
+    plot_gains,
+    plot_reliability,
+    plot_review_curve,
+    plot_shift_curve,
+)
 
 __all__ = [
     "plot_coherence",
@@ -9,6 +15,7 @@ __all__ = [
     "plot_gains",
     "plot_hypnograms",
     "plot_reliability",
+    "plot_review_curve",
     "plot_shift_curve",
     "plot_trace",
 ]

@@ -13,7 +13,7 @@ from sklearn.metrics import ConfusionMatrixDisplay, confusion_matrix
 from ..datasets import STAGES
 from ..evaluation._metrics import calibration_bins, with_gains
 from ..inputs import per_window
-from ..source.labels import output_numbers
+from ..labels import output_numbers
 from ..utils.checks import check_choice
 from ._style import (
     BLUE,
@@ -114,6 +114,35 @@ def plot_shift_curve(
         ax.set_xticks(places, places.index)
     ax.set(xlabel=xlabel, ylabel=f"{_title(metric)} (%)")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return figure_of(ax)
+
+
+def plot_review_curve(
+    curves: pd.DataFrame, metric: str = "kappa", *, ax: Axes | None = None
+) -> Figure:
+    """Draw a score against the number of answers, with a line for each strategy.
+
+    Parameters
+    ----------
+    curves : DataFrame
+        The output of :func:`~braindecode_tta.evaluation.review_curve`. Those of several
+        recordings may be concatenated, and their mean is then drawn.
+    metric : str, default="kappa"
+        The column to draw.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    check_choice("metric", metric, curves.select_dtypes("number").columns)
+    ax, strategies = new_axes(ax, (6, 3.6)), curves.groupby("strategy", sort=False)
+    for (name, rows), colour, marker in zip(strategies, cycle(COLOURS), cycle(MARKERS)):
+        ax.plot(rows.groupby("n_answers")[metric].mean(), color=colour, marker=marker, label=name)
+    ax.set(xlabel="Answers of a simulated reviewer", ylabel=_title(metric))
+    ax.legend(frameon=False)
     return figure_of(ax)
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from sklearn.utils.multiclass import check_classification_targets
 
-from ..hypnograms.stages import STAGES, stage_of_word
+from .hypnograms.stages import STAGES, stage_of_word
 
 UNSCORED = -1
 # YASA writes -1 for an artefact and -2 for a window that nobody scored.
-_NO_LABEL = (UNSCORED, -2, "unscored")
+_NO_LABEL = (UNSCORED, -2, "unscored", "-1", "-2")
 
 
 def scored(y: np.ndarray, classes: np.ndarray | None = None) -> np.ndarray:
@@ -21,9 +21,21 @@ def scored(y: np.ndarray, classes: np.ndarray | None = None) -> np.ndarray:
     return np.all([(values != mark) | (mark in own) for mark in _NO_LABEL], axis=0)
 
 
+def class_names(classes: np.ndarray) -> tuple[str, ...]:
+    """Name classes. Five numbered ones are the sleep stages, in the package's order."""
+    if classes.tolist() == list(range(len(STAGES))):
+        return STAGES
+    stages = [stage_of_word(str(label)) for label in classes]
+    are_stages = set(stages) <= set(STAGES) and len(set(stages)) == len(classes)
+    return tuple(map(str, stages if are_stages else classes))
+
+
 def spelt_as(y: Any, classes: np.ndarray) -> np.ndarray:
     """Where the classes are named stages, spell stage numbers and other names as they do."""
     y = np.asarray(y)
+    if y.dtype.kind == "U" and classes.dtype.kind in "iu":  # numbers that stood beside "unscored"
+        numbers = {str(label): label for label in classes.tolist()}
+        return np.array([numbers.get(label, label) for label in y.tolist()], object)
     names = {stage_of_word(str(name)): name for name in classes.tolist()}
     if set(names) != set(STAGES) or len(classes) != len(STAGES):
         return y
@@ -55,7 +67,7 @@ def encode(y: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give the label of each output, and the output of each window (-1 if unscored)."""
     if len(known) == 2 and y.dtype.kind in "if" and set(np.unique(y).tolist()) == {-1, 1}:
         known = known if -1 in known.tolist() else np.array([-1, 1])  # the usual signs
-    y = spelt_as(y, known)
+    y = y if known.dtype.kind in "iu" else spelt_as(y, known)
     has_label = scored(y, known)
     check_classification_targets(y[has_label])
     present, outputs = np.unique(y[has_label]), np.arange(len(known))

@@ -1,0 +1,296 @@
+"""One recording under review: its answers, and what follows from them."""
+
+import secrets
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from ..hypnograms.statistics import stages_in
+from ..labels import class_names
+from ..utils import storage
+from ..utils.bands import come_in_runs
+from ..utils.checks import NonNegativeCount, check_value
+from ..utils.storage import PathLike
+from . import given
+from .audit import Audit
+from .regression import Kernel, Posterior, embedded
+
+_UNSCORED, _OPEN = -1, -2
+# After the first ten answers, up to two in every ten settle sleep onset or the first REM period,
+_ROUND, _DECIDING = 10, 2
+# if they can be expected to move it by this many windows.
+_WORTH_ASKING = 10
+
+
+class Review:
+    """Correct a stager's output on one recording from a person's answers on a few windows.
+
+    Each answer also corrects the windows that resemble it. The result depends on the set of
+    answers alone, and no network is run. See :doc:`/review`.
+
+    Parameters
+    ----------
+    X : array-like, Epochs, Raw or dataset, shape (n, n_chans, n_times)
+        The windows that the person looks at, in time order and in any unit.
+    probabilities : array-like or DataFrame, shape (n, n_classes)
+        The stager's output. A DataFrame's columns name the classes.
+    sfreq : float, default=100
+        The sampling rate in Hz, unless ``X`` states its own.
+    classes : array-like, shape (n_classes,), optional
+        The label of each column. By default the labels are the columns' numbers.
+    random_state : int or RandomState, optional
+        Seeds the audits.
+
+    Attributes
+    ----------
+    classes_ : ndarray, shape (n_classes,)
+        The label of each column of :meth:`predict_proba`.
+
+    Examples
+    --------
+    >>> review = Review(X, probabilities)  # doctest: +SKIP
+    >>> positions = review.ask(10)  # doctest: +SKIP
+    >>> stages = review.tell(positions, labels).predict()  # doctest: +SKIP
+    """
+
+    _n_audits: int
+    _last_audit: Audit | None
+    _posterior: Posterior | None
+
+    def __init__(
+        self,
+        X: Any,
+        probabilities: Any,
+        sfreq: float = 100,
+        classes: Any = None,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        if not (isinstance(sfreq, int | float | np.number) and 0 < sfreq < np.inf):
+            raise ValueError(f"sfreq must be a sampling rate in Hz, got {sfreq!r:.60}.")
+        probabilities, classes = given.checked_probabilities(probabilities, classes)
+        windows = given.one_recording(X, len(probabilities))
+        bands, is_usable = given.measured(windows, sfreq)
+        is_seeded = random_state is not None
+        seed = (
+            check_random_state(random_state).randint(2**31) if is_seeded else secrets.randbits(31)
+        )
+        self._begin(bands, probabilities, is_usable, windows.gaps(), classes, seed)
+
+    @classmethod
+    def from_parts(cls, *parts: Any) -> Self:
+        """Begin from band amplitudes, probabilities, usable windows, gaps, classes and a seed.
+
+        :meta private:
+        """
+        review = cls.__new__(cls)
+        review._begin(*parts)
+        return review
+
+    def ask(self, n: int = 10) -> np.ndarray:
+        """Choose the windows that are most worth a look. It changes nothing.
+
+        Parameters
+        ----------
+        n : int, default=10
+            How many. Fewer come back if fewer usable windows have no answer.
+
+        Returns
+        -------
+        ndarray of int, shape (n,)
+            Their positions, from 0.
+        """
+        check_value("n", n, NonNegativeCount)
+        is_open, count = self._is_open(), int((self._answers != _OPEN).sum())
+        if not (n and is_open.any()):
+            return np.zeros(0, int)
+        posterior, classes = self._solved(), np.where(self._is_usable, self.columns(), _UNSCORED)
+        moves = sorted(posterior.decides_first(group, classes, is_open) for group in self._groups)
+        deciding = [row for move, row in moves if move > _WORTH_ASKING and count >= _ROUND]
+        wishes = [
+            deciding.pop() if deciding and turn % _ROUND < _DECIDING else None
+            for turn in range(count, count + min(n, is_open.sum()))
+        ]
+        return posterior.most_telling(wishes, is_open)
+
+    def tell(self, positions: Any, labels: Any) -> Self:
+        """Take answers, for any windows. A second answer replaces the first.
+
+        Parameters
+        ----------
+        positions : array-like of int, shape (k,)
+            The windows, from 0.
+        labels : array-like, shape (k,)
+            Their classes. -1 or ``"unscored"`` marks a window, and teaches nothing.
+
+        Returns
+        -------
+        self : Review
+            The review.
+        """
+        rows = given.checked_positions(positions, len(self._answers))
+        self._answers[rows] = given.checked_labels(labels, self.classes_, len(rows))
+        self._posterior = None
+        return self
+
+    def forget(self, positions: Any) -> Self:
+        """Take answers back, as if they had never been given.
+
+        Parameters
+        ----------
+        positions : array-like of int, shape (k,)
+            The windows, from 0.
+
+        Returns
+        -------
+        self : Review
+            The review.
+        """
+        self._answers[given.checked_positions(positions, len(self._answers))] = _OPEN
+        self._posterior = None
+        return self
+
+    def predict(self) -> np.ndarray:
+        """Give every window's label.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            A window that was answered as unscored has -1 or, among names, ``"unscored"``.
+        """
+        columns, is_named = self.columns(), self.classes_.dtype.kind in "UO"
+        if (columns >= 0).all():
+            return self.classes_[columns]
+        return np.append(self.classes_, "unscored" if is_named else _UNSCORED)[columns]
+
+    def predict_proba(self) -> np.ndarray:
+        """Give every window's probabilities. Those of an answered window are 0 and 1.
+
+        Returns
+        -------
+        ndarray, shape (n, n_classes)
+            With no answers, the stager's own.
+        """
+        probabilities, is_answered = self._kernel.probabilities.copy(), self._answers >= 0
+        if (is_open := self._is_open()).any():
+            probabilities[is_open] = self._solved().probabilities[is_open]
+        probabilities[is_answered] = np.eye(len(self.classes_))[self._answers[is_answered]]
+        return probabilities
+
+    def errors_left(self) -> float:
+        """Give the number of wrong windows that the probabilities expect among the unanswered.
+
+        It shows progress, but can be off by a factor of two or three: only an audit measures.
+        """
+        return float((1 - self.predict_proba().max(1))[self._is_open()].sum())
+
+    def audit(self, n: int = 40) -> np.ndarray:
+        """Draw windows at random, for :meth:`agreement`. It replaces any earlier audit.
+
+        Parameters
+        ----------
+        n : int, default=40
+            How many, from the usable windows that have no answer.
+
+        Returns
+        -------
+        ndarray of int, shape (n,)
+            Their positions. Answer them in this order, without seeing the predictions.
+        """
+        check_value("n", n, NonNegativeCount)
+        pool, self._n_audits = np.flatnonzero(self._is_open()), self._n_audits + 1
+        drawn = np.random.default_rng([self._seed, self._n_audits]).permutation(pool)[:n]
+        self._last_audit = Audit(
+            drawn, self.columns()[drawn], len(pool), int((self._answers >= 0).sum())
+        )
+        return drawn.copy()
+
+    def agreement(self) -> dict[str, float]:
+        """Estimate how many of all labels were right when the last audit was drawn.
+
+        Returns
+        -------
+        dict
+            ``accuracy``, with ``low`` and ``high`` of its 95% interval. It rests on ``n`` answers
+            among the ``n_drawn`` windows, of which ``n_right`` agreed. Windows that had an answer
+            before the draw count as right, and bad ones are left out.
+        """
+        if self._last_audit is None:
+            raise ValueError(
+                "agreement needs a random draw, since ask picks the hard windows. Call audit, and "
+                "tell the labels of the windows that it gives."
+            )
+        return self._last_audit.agreement(self._answers)
+
+    def save(self, path: PathLike) -> None:
+        """Write the review atomically. The file holds band amplitudes, and no EEG or pickle.
+
+        Parameters
+        ----------
+        path : path-like
+            The file to write.
+        """
+        audit = self._last_audit and vars(self._last_audit)
+        state = {"answers": self._answers, "audit": audit, "n_audits": self._n_audits}
+        storage.write(path, "review", {"parts": self._parts, **state})
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a review that :meth:`save` wrote.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+
+        Returns
+        -------
+        Review
+            The review, with its answers and its audit.
+        """
+        saved = storage.read(path, "review")
+        review = cls.from_parts(*saved["parts"])
+        review._answers, review._n_audits = saved["answers"], saved["n_audits"]
+        review._last_audit = saved["audit"] and Audit(**saved["audit"])
+        return review
+
+    def columns(self) -> np.ndarray:
+        """Give the column of each window's label, or -1 where it was answered as unscored.
+
+        :meta private:
+        """
+        return np.where(self._answers == _UNSCORED, _UNSCORED, self.predict_proba().argmax(1))
+
+    def _begin(
+        self,
+        bands: np.ndarray,
+        probabilities: np.ndarray,
+        is_usable: np.ndarray,
+        gaps: np.ndarray,
+        classes: Any,
+        seed: int,
+    ) -> None:
+        self.classes_, self._is_usable, self._seed = np.array(classes), is_usable, seed
+        self._parts = bands, probabilities, is_usable, gaps, self.classes_.tolist(), seed
+        stretches, bands = gaps.cumsum(), bands[is_usable]
+        follows = np.diff(stretches[is_usable], prepend=-1) == 0
+        has_runs = come_in_runs(probabilities[is_usable].argmax(1), follows, bands)
+        places = embedded(bands, stretches[is_usable] if has_runs else None)
+        laid = np.zeros((len(gaps), places.shape[1]))
+        laid[is_usable] = places
+        self._kernel = Kernel(laid, probabilities, stretches if has_runs else None)
+        # The classes whose first window a sleep statistic hangs on: any sleep, and REM.
+        stages = [stages_in(name) or frozenset() for name in class_names(self.classes_)]
+        groups = np.array([[bool(own - {"W"}), own == {"REM"}] for own in stages]).T
+        self._groups = [g for g in groups if has_runs and all(stages) and 0 < g.sum() < len(g)]
+        self._answers, self._n_audits = np.full(len(gaps), _OPEN), 0
+        self._last_audit = self._posterior = None
+
+    def _is_open(self) -> np.ndarray:
+        return self._is_usable & (self._answers == _OPEN)
+
+    def _solved(self) -> Posterior:
+        if self._posterior is None:
+            rows = np.flatnonzero(self._is_usable & (self._answers >= 0))
+            self._posterior = Posterior(self._kernel, rows, self._answers[rows])
+        return self._posterior

@@ -1,0 +1,78 @@
+"""Run an adapter's recipe for the two stages that learn from answers: a review, a calibration."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .assessment import run_recording
+from .calibration import Calibration, Scored, fit_calibration
+from .calibration.training import ENOUGH_PEOPLE
+from .engine import Outcome, Recipe
+from .engine.recordings import run_recordings
+from .inputs import Windows
+from .labels import check_order, output_numbers
+from .network.copying import fingerprint
+from .review import given
+
+# Where nothing states the rate, it is taken for this. The bands then only lie elsewhere.
+_USUAL_RATE = 100
+
+
+def review_parts(recipe: Recipe, windows: Windows, outcome: Outcome) -> tuple[np.ndarray, ...]:
+    """Give a recording's band amplitudes, probabilities, usable windows and gaps."""
+    bands, _ = given.measured(windows, recipe.layout.sfreq or _USUAL_RATE)
+    is_usable = np.isin(np.arange(len(windows)), outcome.answers[0])
+    return bands, outcome.probabilities, is_usable, windows.gaps()
+
+
+def calibrated(
+    recipe: Recipe, X: Any, labels: np.ndarray, groups: Any, classes: Any, n_jobs: int | None
+) -> tuple[Calibration, list[str]]:
+    """Run scored recordings in both modes, and fit a calibration; give it with any warnings."""
+    recordings: dict[str, list[Scored]] = {"online": [], "offline": []}
+    for mode, scored in recordings.items():
+        plain = replace(recipe, calibration=None, smoothing=None, offline=mode == "offline")
+        windows = plain.windows(X, groups)
+        results = run_recordings(plain, windows, groups, n_jobs, False, run_recording)
+        sfreq = windows.layout.sfreq or recipe.layout.sfreq or _USUAL_RATE
+        own = classes(results.probabilities().shape[1])
+        columns = output_numbers(labels, own)
+        for _, rows, outcome in results.recordings:
+            (kept, probabilities), part = outcome.answers, windows.take(rows)
+            if (columns[rows[kept]] >= 0).any():
+                starts = np.searchsorted(kept, np.flatnonzero(part.gaps()))
+                bands = given.measured(part, sfreq)[0][kept]
+                scored.append(Scored(probabilities, bands, columns[rows[kept]], starts))
+        if len({label for one in scored for label in one.labels.tolist()} - {-1}) < 2:
+            raise ValueError(
+                "calibrate needs usable windows of two classes or more among the scored ones. "
+                "Pass their labels as y, with -1 where nobody scored."
+            )
+    check_order(own, columns, results.probabilities().argmax(1))
+
+    def smooth(mode: str, probabilities: np.ndarray) -> np.ndarray:
+        if recipe.smoothing is None:
+            return probabilities
+        return getattr(recipe.smoothing._start(len(own), recipe.profile), mode)(probabilities)
+
+    identity = {"fingerprint": fingerprint(recipe.module), "method": type(recipe.method).__name__}
+    calibration = fit_calibration(recordings, smooth, sfreq=sfreq, **identity)
+    return calibration, windows.warnings + _doubts(calibration.checks[recipe.mode])
+
+
+def _doubts(check: dict[str, Any]) -> list[str]:
+    messages = []
+    if check["n_groups"] < ENOUGH_PEOPLE:
+        messages.append(
+            f"With {check['n_groups']} scored recordings, a calibration learns these people and "
+            "not the lab. That suits their own later sessions, but another person's night can lose "
+            f"20 points. For a lab, score a few dozen windows of {ENOUGH_PEOPLE} people or more, "
+            "and name each recording in groups."
+        )
+    if not check["strength"]:
+        messages.append(
+            f"The calibration did not clearly help on left-out {check['left_out']}, so none of it "
+            "is used: the predictions stay as they were."
+        )
+    return messages
