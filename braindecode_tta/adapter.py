@@ -315,7 +315,9 @@ class TestTimeAdapter(BaseAdapter):
         recipe = copy.copy(self).set_params(calibration=None)._recipe(X)
         if (labels := self._labels(recipe.windows(X), y)) is None:
             raise ValueError("calibrate needs labels: pass y, or a dataset that holds them.")
-        self.calibration, said = calibrated(recipe, X, labels, groups, self._classes, self.n_jobs)
+        self.calibration, said = calibrated(
+            recipe, lambda own: own.windows(X, groups), labels, groups, self._classes, self.n_jobs
+        )
         for message in said:
             warnings.warn(message, stacklevel=2)
         return self

@@ -1,5 +1,6 @@
 """Run an adapter's recipe for the two stages that learn from answers: a review, a calibration."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -27,13 +28,18 @@ def review_parts(recipe: Recipe, windows: Windows, outcome: Outcome) -> tuple[np
 
 
 def calibrated(
-    recipe: Recipe, X: Any, labels: np.ndarray, groups: Any, classes: Any, n_jobs: int | None
+    recipe: Recipe,
+    windows_for: Callable[[Recipe], Windows],
+    labels: np.ndarray,
+    groups: Any,
+    classes: Callable[[int], np.ndarray],
+    n_jobs: int | None,
 ) -> tuple[Calibration, list[str]]:
     """Run scored recordings in both modes, and fit a calibration; give it with any warnings."""
     recordings: dict[str, list[Scored]] = {"online": [], "offline": []}
     for mode, scored in recordings.items():
         plain = replace(recipe, calibration=None, smoothing=None, offline=mode == "offline")
-        windows = plain.windows(X, groups)
+        windows = windows_for(plain)
         results = run_recordings(plain, windows, groups, n_jobs, False, run_recording)
         sfreq = windows.layout.sfreq or recipe.layout.sfreq or _USUAL_RATE
         own = classes(results.probabilities().shape[1])

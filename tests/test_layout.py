@@ -26,6 +26,7 @@ evaluation
 viz
 report
 jobs
+page
 cli legacy
 __init__ __main__
 """

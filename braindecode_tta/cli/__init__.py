@@ -16,10 +16,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # from the imports of other libraries
-        from . import commands  # only now, so that --help needs no torch
+        from . import commands, reviews  # only now, so that --help needs no torch
 
     try:
-        return getattr(commands, options.command)(options)
+        module = commands if hasattr(commands, options.command) else reviews
+        return getattr(module, options.command)(options)
     except (ValueError, TypeError, OSError, ImportError) as error:
         print(f"braindecode-tta: {error}", file=sys.stderr)
         return 2

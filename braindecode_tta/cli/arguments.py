@@ -7,7 +7,7 @@ from pathlib import Path
 
 def parser() -> ArgumentParser:
     """Build the parser."""
-    main = ArgumentParser("braindecode-tta", description="Run a saved adapter on EEG.")
+    main = ArgumentParser("braindecode-tta", description="Stage EEG, and review the stages.")
     commands = main.add_subparsers(dest="command", required=True)
 
     predict = commands.add_parser(
@@ -24,20 +24,54 @@ def parser() -> ArgumentParser:
     predict.add_argument(
         "--out", type=_path, required=True, metavar="FOLDER", help="for the results"
     )
-    predict.add_argument("--offline", action="store_true", help="use each whole night at once")
     predict.add_argument("--jobs", type=int, default=1, help="recordings to run at once")
-    predict.add_argument(
-        "--codes", type=_codes, help="for hypnograms of bare integers, as 0=W,1=N1,2=N2,3=N3,4=REM"
-    )
-    predict.add_argument(
-        "--hypnograms", type=_path, metavar="FOLDER", help="if they are not beside the recordings"
-    )
-    predict.add_argument(
-        "--column",
-        type=lambda text: int(text) if text.isdecimal() else text,
-        help="the heading, or the position from 0, of the stages in a table that has several",
-    )
     predict.add_argument("--no-report", action="store_true", help="leave out report.html")
+    _add_nights(predict)
+
+    review = commands.add_parser(
+        "review",
+        help="answer a few dozen epochs a night, which correct the others",
+        description="Open a page for the scorer in the browser. Each answer is saved at once, in "
+        "<stem>_answers.tsv, and <stem>_reviewed.tsv has the result. Ctrl-C stops.",
+    )
+    _add_staged(review)
+    way = review.add_mutually_exclusive_group()
+    way.add_argument(
+        "--list", type=_count, metavar="N", help="no page: write N epochs to <stem>_ask.tsv"
+    )
+    way.add_argument(
+        "--apply", action="store_true", help="no page: take filled lists and edited stages files"
+    )
+    review.add_argument("--scorer", metavar="NAME", help="kept with each answer; by default yours")
+    review.add_argument("--port", type=_port, default=0, help="by default any free one")
+    review.add_argument("--no-browser", action="store_true", help="only print the address")
+    review.add_argument("--demo", action="store_true", help="put a simulated night into FOLDER")
+
+    export = commands.add_parser("export", help="write the final stages for other programs")
+    _add_staged(export)
+    export.add_argument(
+        "--format",
+        choices=("edf", "mne", "yasa", "csv"),
+        default="edf",
+        help="EDF+ annotations (the default), MNE's annotations, YASA's hypnogram, or a table",
+    )
+    export.add_argument("--out", type=_path, required=True, metavar="FOLDER", help="for the files")
+
+    calibrate = commands.add_parser(
+        "calibrate",
+        help="teach an adapter your lab",
+        description="Learn from the reviewed or scored nights of about six people or more.",
+    )
+    _add_shared(calibrate)
+    calibrate.add_argument(
+        "files", nargs="+", type=_path, metavar="FILE", help="reviewed folders, or recordings"
+    )
+    calibrate.add_argument("--out", type=_path, required=True, metavar="FILE", help="the adapter")
+    _add_nights(calibrate)
+    for command in (review, calibrate):
+        command.add_argument(
+            "--recordings", type=_path, metavar="FOLDER", help="if they have moved since staging"
+        )
 
     live = commands.add_parser(
         "live",
@@ -48,6 +82,25 @@ def parser() -> ArgumentParser:
     live.add_argument("--stream", required=True, metavar="NAME", help="the stream's name")
     live.add_argument("--out", type=_path, required=True, metavar="FILE", help="the stages file")
     return main
+
+
+def _add_staged(command: ArgumentParser) -> None:
+    command.add_argument("folder", type=_path, metavar="FOLDER", help="the --out of predict")
+
+
+def _add_nights(command: ArgumentParser) -> None:
+    command.add_argument("--offline", action="store_true", help="use each whole night at once")
+    command.add_argument(
+        "--codes", type=_codes, help="for hypnograms of bare integers, as 0=W,1=N1,2=N2,3=N3,4=REM"
+    )
+    command.add_argument(
+        "--hypnograms", type=_path, metavar="FOLDER", help="if they are not beside the recordings"
+    )
+    command.add_argument(
+        "--column",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        help="the heading, or the position from 0, of the stages in a table that has several",
+    )
 
 
 def _add_shared(command: ArgumentParser) -> None:
@@ -87,6 +140,18 @@ def _path(text: str) -> Path:
     """Expand a tilde, which the shell leaves after an equals sign, here and nowhere else."""
     path = Path(os.path.expanduser(text))
     return path.absolute() if str(path).startswith("~") else path
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and int(text)):
+        raise ArgumentTypeError(f"expected a number from 1, got {text!r}")
+    return int(text)
+
+
+def _port(text: str) -> int:
+    if not (text.isdecimal() and int(text) < 2**16):
+        raise ArgumentTypeError(f"expected a port from 0 to 65535, got {text!r}")
+    return int(text)
 
 
 def _number(text: str) -> float | str:

@@ -1,4 +1,4 @@
-"""From parsed arguments to a job, and from its events to messages."""
+"""The commands that stage: from parsed arguments to a job, and from its events to messages."""
 
 import os
 import signal
@@ -26,17 +26,17 @@ from ..utils import storage
 
 def predict(options: Namespace) -> int:
     """Stage recordings; give 1 if any of them failed."""
-    setup = _setup(options, "offline" if options.offline else None)
-    paths, n_failed = find_recordings(options.files, _say), 0
-    nights = pair_hypnograms(paths, options.files, options.hypnograms, _say, options.out)
+    setup = setup_of(options, "offline" if options.offline else None)
+    paths, n_failed = find_recordings(options.files, say), 0
+    nights = pair_hypnograms(paths, options.files, options.hypnograms, say, options.out)
     if not setup.recipe.offline:
-        _say("For nights that are over, consider --offline: it sees all of each night at once.")
+        say("For nights that are over, consider --offline: it sees all of each night at once.")
     reading = {"codes": options.codes, "column": options.column}
-    with _quiet_workers(), folder.opened(options.out, setup, reading, _say) as results:
+    with _quiet_workers(), folder.opened(options.out, setup, reading, say) as results:
         for row in tqdm(results.run(nights, options.jobs), total=len(paths), unit="night"):
             n_failed += bool(row["error"])
             for message in filter(None, (row["error"], row["notes"])):
-                _say(message if row["file"] in message[:300] else f"{row['file']}: {message}")
+                say(message if row["file"] in message[:300] else f"{row['file']}: {message}")
         results.finish(with_report=not options.no_report)
     print(f"{len(paths) - n_failed} of {len(paths)} recordings are staged, in {options.out}.")
     return int(n_failed > 0)
@@ -47,14 +47,14 @@ def live(options: Namespace) -> int:
     from ..jobs.lsl import LiveRun
 
     run, stop = (
-        LiveRun(_setup(options, "online"), options.stream, options.out, _say),
+        LiveRun(setup_of(options, "online"), options.stream, options.out, say),
         threading.Event(),
     )
     # A flag, so that no step is cut short and what is saved is whole.
     handlers = {n: signal.signal(n, lambda *_: stop.set()) for n in (signal.SIGINT, signal.SIGTERM)}
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: _say(str(message))
+            warnings.showwarning = lambda message, *_: say(str(message))
             run.until(stop)
     finally:
         for number, handler in handlers.items():
@@ -74,15 +74,17 @@ def _quiet_workers() -> Iterator[None]:
             del os.environ["PYTHONWARNINGS"]
 
 
-def _say(message: str) -> None:
+def say(message: str) -> None:
+    """Write to standard error, above any progress bar."""
     tqdm.write(message, sys.stderr)
     sys.stderr.flush()
 
 
-def _setup(options: Namespace, mode: str | None) -> Setup:
+def setup_of(options: Namespace, mode: str | None) -> Setup:
+    """Load the adapter, with the changes that the options ask for."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # from the imports of other libraries
-        warnings.showwarning = lambda message, *_: _say(str(message))
+        warnings.showwarning = lambda message, *_: say(str(message))
         path, name = options.adapter, str(options.adapter)
         path = (
             pretrained.path_of(name) if name in pretrained.NOTICES and not path.is_file() else path
@@ -97,9 +99,9 @@ def _setup(options: Namespace, mode: str | None) -> Setup:
     fields["band"] = options.band and [None if edge == "none" else edge for edge in options.band]
     setup = Setup.of(adapter, fields, options.unit, _listed(options.labels))
     if notice := pretrained.notice_for(setup.recipe.profile):
-        _say(notice)
+        say(notice)
     if setup.are_names_assumed:
-        _say(
+        say(
             "The network's five classes have no names, and are assumed to be W, N1, N2, N3 and "
             "REM. If its order differs, give it with --labels."
         )

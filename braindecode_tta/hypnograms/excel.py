@@ -24,7 +24,7 @@ def fits(source: HypnogramFile) -> bool:
 def read(source: HypnogramFile) -> Scoring:
     """Read the one sheet that holds stages."""
     scorings, errors = {}, []
-    for name, rows in _sheets(source.data).items():
+    for name, rows in sheets(source.data).items():
         try:
             scorings[name] = read_rows(rows, [], source)
         except ValueError as error:
@@ -38,7 +38,8 @@ def read(source: HypnogramFile) -> Scoring:
     return next(iter(scorings.values()))
 
 
-def _sheets(data: bytes) -> dict[str, list[Row]]:
+def sheets(data: bytes) -> dict[str, list[Row]]:
+    """Give the rows of each sheet that has any."""
     from openpyxl import load_workbook  # slow to import, and seldom needed
 
     try:
@@ -48,14 +49,14 @@ def _sheets(data: bytes) -> dict[str, list[Row]]:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="openpyxl")  # about styles
                 book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-                sheets = {sheet.title: _rows(sheet) for sheet in book.worksheets}
+                found = {sheet.title: _rows(sheet) for sheet in book.worksheets}
     except Exception as error:  # zip, XML and openpyxl each fail in their own ways
         raise ValueError(f"it is not a whole .xlsx workbook ({error}). Save it again") from error
     if size > MAX_BYTES:
         raise ValueError("it unpacks to over the limit of 50 MB. Keep the stages alone")
-    if None in sheets.values():
+    if None in found.values():
         raise ValueError(TOO_MANY_ROWS)
-    return {name: rows for name, rows in sheets.items() if rows}
+    return {name: rows for name, rows in found.items() if rows}
 
 
 def _rows(sheet: Any) -> list[Row] | None:

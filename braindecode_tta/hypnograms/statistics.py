@@ -1,6 +1,7 @@
 """What a sleep lab reads from a hypnogram."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import mne
@@ -23,6 +24,8 @@ STATISTICS = (
     *("time_in_bed", "total_sleep_time", "sleep_efficiency", "sleep_latency", "rem_latency"),
     *("wake_after_sleep_onset", *(f"minutes_{name}" for name in (*_COUNTED, UNSCORED))),
 )
+# The seconds at which the lights went off and on, as far as they are known.
+Lights = tuple[float | None, float | None]
 
 
 def sleep_statistics(stages: Any, epoch_length: float = 30.0) -> dict[str, float]:
@@ -33,7 +36,8 @@ def sleep_statistics(stages: Any, epoch_length: float = 30.0) -> dict[str, float
     stages : array-like of shape (n,), or mne.Annotations
         A stage for every epoch from lights out to lights on: 0 (W) to 4 (REM) with -1 for
         unscored, or their names. ``NREM``, ``light``, ``deep`` and ``sleep`` are understood too.
-        Annotations keep the pauses of a recording, which count as unscored time in bed.
+        Annotations keep the pauses of a recording, which count as unscored time in bed, and may
+        say "Lights off" and "Lights on".
     epoch_length : float, default=30
         Seconds in an epoch.
 
@@ -95,19 +99,45 @@ def sleep_statistics(stages: Any, epoch_length: float = 30.0) -> dict[str, float
 
 def _on_a_grid(annotations: mne.Annotations, epoch_length: float) -> np.ndarray:
     """Give the stage of each epoch from the first to the last, with each boundary's pause."""
-    epochs, paused = {}, 0.0
+    epochs, others, paused = {}, [], 0.0
     for note in sorted(annotations, key=lambda a: (a["onset"], a["description"] != "boundary")):
         if note["description"] == "boundary":
             paused += note["duration"]
         elif stages_in(note["description"]) is not None:
             epochs[note["onset"] + paused] = note
+        else:
+            others.append((note["onset"] + paused, note["duration"], note["description"]))
     first = min(epochs, default=0)
     grid = {
         round((onset - first) / epoch_length) + step: note["description"]
         for onset, note in epochs.items()
         for step in range(max(round(note["duration"] / epoch_length), 1))
     }
-    return np.array([grid.get(slot, UNSCORED) for slot in range(max(grid, default=-1) + 1)])
+    stages = np.array([grid.get(slot, UNSCORED) for slot in range(max(grid, default=-1) + 1)])
+    return stages[
+        in_bed(first + epoch_length * np.arange(len(stages)), epoch_length, lights_among(others))
+    ]
+
+
+def lights_among(annotations: Iterable[tuple[float, float, str]]) -> Lights:
+    """Find the first lights off, and the last lights on after it."""
+    notes = [(float(onset), length, simplified(text)) for onset, length, text in annotations]
+    offs = sorted(note for note in notes if re.search(r"lights?(off|out)|lichtaus", note[2]))
+    ons = [note[0] for note in notes if re.search(r"lights?on(?!set)|lichtan", note[2])]
+    off = offs[0][0] if offs else None
+    # Some programs mark the dark as one long event.
+    ons = ons or [onset + length for onset, length, _ in offs if length > 60]
+    on = max((time for time in ons if off is None or time > off), default=None)
+    # Lights that went off again after that stayed off to the end.
+    return off, None if on is not None and offs and offs[-1][0] > on else on
+
+
+def in_bed(onsets: np.ndarray, duration: float, lights: Lights) -> np.ndarray:
+    """Flag the epochs whose middle lies from lights off to lights on."""
+    (off, on), middles = lights, onsets + duration / 2
+    return (middles >= (-np.inf if off is None else off)) & (
+        middles < (np.inf if on is None else on)
+    )
 
 
 def stages_in(name: str) -> frozenset[str] | None:

@@ -22,6 +22,7 @@ class TimedRecording:
 
     def __init__(self, psg: Any, expected: Layout, unit: str | None, offline: bool = True) -> None:
         self._recorded = recorded = open_recording(psg, unit)
+        self.events = recorded.annotations
         self.preparation = preparation = Preparation(recorded.channels, expected)
         self._sfreq, self._n_times = preparation.layout.sfreq or 0, preparation.layout.n_times or 0
         used = {leads.rate for leads in preparation.leads}

@@ -6,28 +6,19 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 from ..evaluation._cache import digest_of
-from ..hypnograms.statistics import STATISTICS
-from ..report import Night, report_of
+from ..report.html import described
+from ..report.night import Night
+from ..utils import storage
 from ..utils.parallel import in_parallel
-from . import tables
+from . import overview, tables
 from .night import stage, with_options
-from .ownership import Overviews, locked, remove_drafts, set_aside, sha, sha_of
-from .records import Origin, Records
-from .scoring import SCORES
+from .overview import FIRST_COLUMNS
+from .ownership import locked, remove_drafts, set_aside, sha_of
+from .records import HIDDEN, Origin, Records
 from .setup import Setup
-
-# The columns of format 2 keep their places, and later ones follow.
-_FIRST_COLUMNS = (
-    *("recording", "file", "verdict", "n_windows", "n_bad", "coherence", "frozen_coherence"),
-    *("correction", "hypnogram", *SCORES, "notes", "error"),
-)
-_COLUMNS = (
-    *(*_FIRST_COLUMNS, "out_of_date", "explained", "frozen_explained", "channels"),
-    *("start_time", *STATISTICS, "n_compared"),
-)
+from .staged import Staged
 
 
 @contextmanager
@@ -35,7 +26,7 @@ def opened(
     path: Path, setup: Setup, reading: dict, say: Callable[[str], None]
 ) -> Iterator["Folder"]:
     """Take a folder of results for one run."""
-    records = path / ".braindecode-tta"
+    records = path / HIDDEN
     records.mkdir(parents=True, exist_ok=True)
     with locked(records / "lock", path):
         remove_drafts(records)
@@ -50,7 +41,8 @@ class Folder:
     ) -> None:
         self._path, self._hidden, self._setup, self._reading = path, hidden, setup, reading
         self._say = say
-        self._records, self._overviews = Records(path, hidden), Overviews(path, hidden)
+        self._records, self._overviews = Records(path, hidden), overview.overviews_of(path)
+        self._reviews = Staged(path, say, self._records)
         self._settings = digest_of([{**vars(setup), "recipe": vars(setup.recipe)}, reading])
         self.rows: list[dict[str, Any]] = []
         if self._overviews.is_new and self._is_summary_of_format_2(path / "summary.tsv"):
@@ -71,27 +63,14 @@ class Folder:
         for path, name in current.items():
             row = self._row(name) if name else self._staged(path, origins[path], next(results))
             self.rows.append({"file": str(path), "notes": "", "error": ""} | row)
-            yield self.rows[-1]
+            yield overview.with_review(self.rows[-1], self._reviews)
 
     def finish(self, with_report: bool) -> None:
-        """Write the summary and the report, which draws one night at a time."""
-        rows = [tables.line(row.get(column) for column in _COLUMNS) for row in self.rows]
-        summary = (tables.line(_COLUMNS) + "".join(rows)).encode()
-        has_changed = sha_of(self._overviews.place("summary.tsv")) != sha(summary)
-        self._write("summary.tsv", summary)
-        if with_report:
-            draft = self._hidden / f".{uuid4().hex}.html"
-            report = report_of(self.rows, self._records.night, self._setup.recipe)
-            try:
-                report.save(draft, open_browser=False, verbose="error")
-                self._write("report.html", draft.read_bytes())
-            except OSError as error:
-                cause = error.strerror or error
-                raise OSError(f"Cannot write {self._path / 'report.html'}: {cause}") from error
-            finally:
-                draft.unlink(missing_ok=True)
-        elif has_changed:  # our own report would now describe another run
-            self._overviews.place("report.html").unlink(missing_ok=True)
+        """Write the summary and the report, and keep what a review needs to write them again."""
+        run = {"rows": self.rows, "settings": self._settings, "with_report": with_report}
+        run |= described(self._setup.recipe)
+        storage.write(self._hidden / "last.run", "run", run)
+        overview.write(self._reviews, run, with_report)
 
     def _row(self, name: str, *notes: str) -> dict[str, Any]:
         row = {"recording": name, **self._records.summary(name)}
@@ -109,24 +88,17 @@ class Folder:
         note = f"The earlier result {self._records.file(earlier)} is kept, and is out of date."
         return self._row(earlier) | {"error": result, "notes": note, "out_of_date": "yes"}
 
-    def _write(self, name: str, content: bytes) -> None:
-        if (path := self._overviews.write(name, content)).name != name:
-            self._say(
-                f"{self._path / name} was not written by this command, or was changed since. It is "
-                f"kept, and the new one is {path}."
-            )
-
     def _is_summary_of_format_2(self, path: Path) -> bool:
         """Recognise it, unchanged, by writing it again from the records: it has no digest."""
         if not sha_of(path):
             return False
-        text, lines = path.read_bytes().decode(errors="replace"), [tables.line(_FIRST_COLUMNS)]
+        text, lines = path.read_bytes().decode(errors="replace"), [tables.line(FIRST_COLUMNS)]
         if not text.startswith(lines[0]):
             return False
         for given in csv.DictReader(text.splitlines(), delimiter="\t"):
             row = {key: given[key] for key in ("recording", "file", "error")}
             row |= {} if row["error"] else self._records.summary(row["recording"])
-            lines.append(tables.line(row.get(column) for column in _FIRST_COLUMNS))
+            lines.append(tables.line(row.get(column) for column in FIRST_COLUMNS))
         return text == "".join(lines)
 
     def _adopt_format_2(self) -> None:

@@ -2,16 +2,22 @@
 
 import re
 import warnings
-from datetime import timedelta
 from pathlib import Path
+
+import numpy as np
+from scipy.signal import welch
 
 from ..assessment import assess_recording
 from ..hypnograms.timed import TimedRecording
-from ..inputs.edf import ANONYMOUS, NO_DATE
+from ..inputs import Windows
 from ..inputs.scaling import scaled
-from ..report import Night
+from ..report.night import Night
+from ..utils.bands import band_amplitudes
 from .scoring import score
 from .setup import Setup
+
+# The spectrogram that a reviewer sees ends here, in Hz.
+_HIGHEST = 25
 
 
 def stage(path: Path, name: str, setup: Setup, hypnograms: list[Path], reading: dict) -> Night:
@@ -23,20 +29,36 @@ def stage(path: Path, name: str, setup: Setup, hypnograms: list[Path], reading: 
         onsets, labels = timed.whole_windows(), timed.preparation.labels
         if not len(onsets):
             raise ValueError(f"It holds no whole window of {setup.duration:g} s.")
-        windows = scaled(timed.windows(onsets), None, setup.recipe.offline)
+        windows = scaled(timed.windows(onsets), None, setup.recipe.offline).loaded()
         outcome = assess_recording(setup.recipe, windows)
         if not len(outcome.answers[0]):
             raise ValueError(f"Every window of {list(labels)} {timed.why_unusable(onsets)}")
         night = Night.of(name, outcome, setup.names, onsets, windows.layout, origin=0)
         night.summary["channels"] = ", ".join(labels)
-        if (start := timed.timeline.start) is not None:
-            is_dated = start - NO_DATE > timedelta(31) and start.date() != ANONYMOUS.date()
-            night.summary["start_time"] = f"{start:%Y-%m-%d %H:%M:%S}"[0 if is_dated else 11 :]
+        night.for_review = _measured(windows, setup.layout.sfreq or 0) | {"unit": setup.unit}
         notes = timed.warnings + outcome.warnings + outcome.complaints
+        notes += night.take_clock(timed.timeline.start, timed.events)
+        night.summary |= night.results()
         notes += score(night, timed, hypnograms, **reading)
     notes += [str(item.message) for item in caught if item.category is UserWarning]
     night.summary["notes"] = with_options(" ".join(dict.fromkeys(notes)))
     return night
+
+
+def _measured(windows: Windows, sfreq: float) -> dict:
+    """Keep enough of the signal for a review to open without reading it all again."""
+    bands, spectra, size = [], [], 2**20 // int(np.prod(windows.window_shape)) + 1
+    for x in windows.blocks(size):
+        bands.append(band_amplitudes(x, sfreq))
+        first = np.where(np.abs(x) < 1e15, x, 0).reshape(len(x), -1, x.shape[-1])[:, 0]
+        hertz, power = welch(first, sfreq, nperseg=min(round(2 * sfreq), x.shape[-1]))
+        spectra.append(np.log(power[:, hertz <= _HIGHEST].astype(float) + 1e-40).astype("f2"))
+    return {
+        "bands": np.concatenate(bands),
+        "gaps": windows.gaps(),
+        "spectrogram": np.concatenate(spectra),
+        "highest": float(hertz[hertz <= _HIGHEST][-1]),
+    }
 
 
 def with_options(advice: str) -> str:

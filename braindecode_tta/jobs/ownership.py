@@ -8,7 +8,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
@@ -19,10 +19,10 @@ from ..utils.storage import replacing
 
 
 @contextmanager
-def locked(lock: Path, what: Path) -> Iterator[None]:
+def locked(lock: Path, what: Path, patience: float = 0) -> Iterator[None]:
     """Refuse to work where another run does. The lock ends with its process, however that ends."""
     try:
-        held = FileLock(lock, timeout=0).acquire()
+        held = FileLock(lock, timeout=patience).acquire()
     except Timeout:
         raise OSError(
             f"{what} is in use by another run. Wait for it to end, or give another --out."
@@ -60,15 +60,15 @@ def set_aside(path: Path, folder: Path | None = None) -> Path:
 def remove_drafts(drafts: Path) -> None:
     """Clear away what a killed run left unfinished."""
     for draft in drafts.iterdir():
-        if re.fullmatch(r"\.[0-9a-f]{32}\.(tsv|html|night|json)|\.report\.html", draft.name):
+        if re.fullmatch(r"\.[0-9a-f]{32}\.(tsv|html|night|json|run)|\.report\.html", draft.name):
             draft.unlink()
 
 
-class Overviews:
-    """The files that describe a whole run, such as ``summary.tsv``."""
+class Owned:
+    """Files such as ``summary.tsv``, which are replaced only while they are as we wrote them."""
 
-    def __init__(self, folder: Path, records: Path) -> None:
-        self._folder, self._records, self._path = folder, records, records / "written.json"
+    def __init__(self, folder: Path, digests: Path, drafts: Path) -> None:
+        self._folder, self._path, self._drafts = folder, digests, drafts
         self.is_new = not self._path.exists()
         try:
             self._digests: dict[str, list[str]] = dict(json.loads(self._path.read_text()))
@@ -78,7 +78,11 @@ class Overviews:
     def claim(self, name: str, *digests: str | None) -> None:
         """Note that a file is ours for as long as it has one of these digests."""
         self._digests[name] = [digest for digest in digests if digest]
-        publish(self._path, json.dumps(self._digests).encode(), self._records)
+        publish(self._path, json.dumps(self._digests).encode(), self._path.parent)
+
+    def is_claimed(self, name: str, digest: str) -> bool:
+        """Tell whether :meth:`claim` noted this digest."""
+        return digest in self._digests.get(name, ())
 
     def place(self, name: str) -> Path:
         """Give the file of this name or, if that is somebody else's, the first numbered one."""
@@ -86,9 +90,14 @@ class Overviews:
         paths = (self._folder / (f"{stem}-{n}.{suffix}" if n > 1 else name) for n in count(1))
         return next(p for p in paths if sha_of(p) in (None, *self._digests.get(p.name, ())))
 
-    def write(self, name: str, content: bytes) -> Path:
+    def write(self, name: str, content: bytes, say: Callable[[str], None]) -> Path:
         """Write a file in its :meth:`place`."""
         path = self.place(name)
         self.claim(path.name, sha_of(path), sha(content))
-        publish(path, content, self._records)
+        publish(path, content, self._drafts)
+        if path.name != name:
+            say(
+                f"{self._folder / name} was not written by this command, or was changed since. It "
+                f"is kept, and the new one is {path}."
+            )
         return path

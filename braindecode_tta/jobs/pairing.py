@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..datasets import read_hypnogram
 from ..hypnograms.bids import sidecars
+from .exports import MARK
 from .finding import is_hypnogram, is_recording_name, real_path, walk
 
 _SUFFIXES = (
@@ -19,6 +20,7 @@ _NO_HYPNOGRAM = re.compile(
     r"(eeg|events|coordsystem)\.json$|_(channels|electrodes)\.tsv$|\.(vmrk|eeg|fdt)$"
 )
 _RESULT = re.compile(r"_((stages|answers|reviewed|ask)(\.earlier-\d+)?\.tsv)$")
+_EXPORT = re.compile(r"_hypnogram(-annot)?(-\d+)?\.(edf|fif|json|csv)$")
 # Words that say what a file is or who scored it, and not which night it is of.
 _KIND = re.compile(r"hypno\w*|stag(es?|ing)|scor(ed|es|ing)|nsrr|profusion")
 _NEUTRAL = re.compile(
@@ -120,9 +122,14 @@ def _may_be_hypnogram(path: Path) -> bool:
 
 
 def _is_our_result(path: Path) -> bool:
-    if path.suffix != ".tsv" or not os.access(path, os.R_OK):  # scoring names what it cannot read
+    is_export = _EXPORT.search(path.name)
+    # Scoring names what it cannot read.
+    if not (path.suffix == ".tsv" or is_export) or not os.access(path, os.R_OK):
         return False
     with path.open("rb") as file:
+        if is_export:
+            content = file.read(2**24)
+            return MARK.encode() in content or b",clock,stage,source" in content[:200]
         heading = file.readline(200)
     is_named = _RESULT.search(path.name) and re.search(rb"\tsource|\tclock|\tscorer", heading)
     return b"\tproba_" in heading or bool(is_named)

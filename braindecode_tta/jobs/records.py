@@ -1,7 +1,7 @@
 """What each stages file in a folder was made from, and so whether it may be replaced."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -12,11 +12,14 @@ import numpy as np
 from ..evaluation._cache import digest_of
 from ..hypnograms.bids import sidecars
 from ..inputs.readers import bids_sidecars
-from ..report import Night
+from ..report.night import Night
 from ..utils import storage
 from . import tables
 from .finding import content_digest, files_of, real_path
 from .ownership import publish, set_aside, sha, sha_of
+
+# Within a folder of results, for all that people need not see.
+HIDDEN = ".braindecode-tta"
 
 
 @dataclass(frozen=True)
@@ -44,21 +47,56 @@ class Origin:
 
 
 class Records:
-    """The stages files of one folder. A name is a file's, less ``_stages.tsv``."""
+    """The stages files of one folder. A name is a file's, less ``_stages.tsv``.
+
+    A recording whose stages file was edited is staged again under a new name. Its answers stay
+    under the first one, which is the stem of them all.
+    """
 
     def __init__(self, folder: Path, records: Path) -> None:
         self._folder, self._records = folder, records
         self._known: dict[str, dict[str, Any]] = {}
-        for path in records.glob("*.night"):
-            try:
-                record = storage.read(path, "night")
-            except ValueError:  # its stages file then counts as somebody else's, and is kept
-                continue
-            night = record["night"]
-            record["night"] = {key: night[key] for key in ("summary", "log_spectra")}
-            self._known[path.stem] = record
+        self._read_at: dict[str, tuple[int, int]] = {}
+        self.damaged: dict[str, str] = {}
         # The names that this run has given out, in lower case.
         self._taken: set[str] = set()
+        self.refresh()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._known)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._known
+
+    def __getitem__(self, name: str) -> dict[str, Any]:
+        return self._known[name]
+
+    def refresh(self, names: Iterable[str] | None = None) -> None:
+        """Read the records that another process has written since."""
+        for name in names or [path.stem for path in self._records.glob("[!.]*.night")]:
+            path = self._records / f"{name}.night"
+            if self._read_at.get(name) != (mark := (path.stat().st_mtime_ns, path.stat().st_ino)):
+                self._read_at[name] = mark
+                try:
+                    self._keep(name, storage.read(path, "night"))
+                except ValueError as error:  # its stages file then counts as somebody else's
+                    self.damaged[name] = str(error)
+
+    def stem(self, name: str) -> str:
+        """Give the name under which a result's answers are kept."""
+        return self._known.get(name, {}).get("stem", name)
+
+    def by_stem(self) -> dict[str, list[str]]:
+        """List the results of each recording, from the first to the latest."""
+        found: dict[str, list[str]] = {}
+        for name in sorted(self._known, key=lambda name: self._known[name].get("number", 0)):
+            found.setdefault(self.stem(name), []).append(name)
+        return found
+
+    def is_edited(self, name: str) -> bool:
+        """Tell whether a stages file is there, and no longer as it was written."""
+        record = self._known[name]
+        return sha_of(self.file(name)) not in (None, record["stages"], record.get("replaces"))
 
     def file(self, name: str) -> Path:
         """Give the stages file of a name."""
@@ -103,12 +141,36 @@ class Records:
             )
         if sha_of(file) not in (None, sha(content)) and not self._is_same(name, origin, night):
             notes.append(f"{path} has changed. Its earlier stages are kept in {set_aside(file)}.")
-        record = {**vars(origin), "stages": sha(content), "replaces": sha_of(file)}
-        storage.write(self._records / f"{name}.night", "night", record | {"night": vars(night)})
-        self._known[name] = record | {"night": {"summary": night.summary}}
+        record: dict[str, Any] = {**vars(origin), "stages": sha(content), "replaces": sha_of(file)}
+        record["number"] = 1 + max((r.get("number", 0) for r in self._known.values()), default=0)
+        record["stem"] = self._stem_for(name, path, origin, night, notes)
+        record["night"] = vars(night)
+        storage.write(self._records / f"{name}.night", "night", record)
+        self._keep(name, record)
         self._taken.add(name.casefold())
         publish(file, content, self._records)
         return name, notes
+
+    def _keep(self, name: str, record: dict[str, Any]) -> None:
+        """Hold on to the small parts of a record."""
+        night = {key: record["night"][key] for key in ("summary", "log_spectra")}
+        can_review = bool(record["night"].get("for_review"))
+        self._known[name] = record | {"night": night, "can_review": can_review}
+        self.damaged.pop(name, None)
+
+    def _stem_for(
+        self, name: str, path: Path, origin: Origin, night: Night, notes: list[str]
+    ) -> str:
+        """Find the recording's earlier results, and name the answers that were for another."""
+        stem = None
+        for other in self._in_use(path, origin):
+            source, answers = self._known[other]["source"], f"{self.stem(other)}_answers.tsv"
+            is_here = source == origin.source
+            if (is_here or not Path(source).exists()) and self._is_same(other, origin, night):
+                stem = stem or self.stem(other)
+            elif is_here and self.stem(other) != name and (self._folder / answers).exists():
+                notes.append(f"The recording has changed: {answers} is kept, and not applied.")
+        return stem or name
 
     def _in_use(self, path: Path, origin: Origin) -> list[str]:
         """List the names with a record that this recording could have been given."""

@@ -12,7 +12,7 @@ from ..hypnograms.scoring import Scoring
 from ..hypnograms.stages import UNSCORED, Vocabulary, as_number, stage_of_word
 from ..hypnograms.statistics import stages_in
 from ..hypnograms.timed import TimedRecording
-from ..report import Night, is_whole
+from ..report.night import Night
 
 SCORES = ("kappa_frozen", "kappa", "macro_f1_frozen", "macro_f1")
 # The epochs that people score in, for a list of stages that does not state its own.
@@ -65,8 +65,8 @@ def score(
         return [*notes, f"Not scored against {path}: it scores none of the usable windows."]
     # In the network's classes where those are merged, as the scorer's own may be.
     night.summary |= {"hypnogram": path.name, "n_compared": int((night.scored >= 0).sum())}
-    if is_whole(stages, night.bad):
-        night.describe("Scorer", *((classes, night.names) if merged else (stages, STAGES)))
+    if night.is_whole(stages):
+        night.hypnograms["Scorer"] = (classes, night.names) if merged else (stages, STAGES)
     else:
         notes.append(
             f"{path} scores a part of the night: {night.summary['n_compared']} of {len(stages)} "

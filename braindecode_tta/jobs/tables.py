@@ -1,12 +1,38 @@
-"""Tab-separated files whose text stays text when a spreadsheet opens them."""
+"""Tables whose text stays text in a spreadsheet, and that are read however it saves them."""
 
 import re
 from collections.abc import Iterable, Sequence
 from math import isnan
+from pathlib import Path
 
 import numpy as np
 
+from ..hypnograms.excel import sheets
 from ..hypnograms.stages import UNSCORED, as_number
+from ..hypnograms.text import decoded, rows_of
+
+
+def read(path: Path, needed: Sequence[str]) -> dict[int, dict[str, str]]:
+    """Give the rows below the headings by their line, each by heading in lower case."""
+    try:
+        data = path.read_bytes()
+        parts = sheets(data).values() if data.startswith(b"PK") else [rows_of(decoded(data))[0]]
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}.") from error
+    found = [
+        (headings, rows[k + 1 :])
+        for rows in parts
+        for k, row in enumerate(rows[:20])
+        if set(needed) <= set(headings := [cell.lower() for cell in row.cells])
+    ]
+    if len(found) != 1 or any(found[0][0].count(name) > 1 for name in needed):
+        raise ValueError(f"{path} must have the headings {', '.join(needed)} once. Correct it.")
+    ((headings, rows),) = found
+    for row in rows:
+        # It may be an answer that slipped out of its column.
+        if any(row.cells[len(headings) :]) and not row[headings.index("stage")]:
+            raise ValueError(f"{path}, line {row.line}: a cell is under no heading. Move it.")
+    return {row.line: {name: row[k] for k, name in enumerate(headings) if name} for row in rows}
 
 
 def line(cells: Iterable[object]) -> str:
@@ -34,12 +60,16 @@ def stages_lines(
     return "".join(form % (onset, stages[code], *row) for onset, code, row in rows)
 
 
-def _cell(value: object) -> str:
+def text(value: object) -> str:
+    """Write a value on one line."""
     if isinstance(value, float):
         return "" if isnan(value) else f"{value:.4g}"
     text = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]", " ", "" if value is None else str(value))
     text = text.encode(errors="backslashreplace").decode()
     # A spreadsheet would run these as formulas, even from within quotes.
     is_formula = text.lstrip(' "').startswith(("=", "+", "-", "@")) and as_number(text) is None
-    text = "'" * is_formula + text
-    return '"' + text.replace('"', '""') + '"' if '"' in text else text
+    return "'" * is_formula + text
+
+
+def _cell(value: object) -> str:
+    return '"' + cell.replace('"', '""') + '"' if '"' in (cell := text(value)) else cell

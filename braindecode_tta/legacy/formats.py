@@ -49,6 +49,8 @@ def upgraded(content: dict[str, Any], kind: str, path: Path, reader: Any) -> dic
                 stacklevel=5,
             )
         return {"signal": None, "calibration": None, **content}
+    if kind == "night":  # they are now worked out from its stages
+        content["night"].pop("statistics", None)
     return _of_stream(content, path, reader) if kind == "stream" and reader else content
 
 

@@ -49,6 +49,13 @@ def replacing(path: PathLike, drafts: Path | None = None) -> Iterator[Path]:
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
         patiently(lambda: os.replace(draft, path))
+        # So that the new name survives a power cut. Windows and some network drives cannot do it.
+        with suppress(OSError):
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
     except OSError as error:  # it would name the draft, or no file at all
         raise type(error)(error.errno, error.strerror or str(error), str(path)) from error
     finally:

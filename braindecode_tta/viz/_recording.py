@@ -12,10 +12,19 @@ from matplotlib.figure import Figure
 from ..correction.states import coherence
 from ..datasets import STAGES
 from ..utils.checks import check_choice
-from ._style import BLUE, COLOURS, GREY, ORANGE, VERMILION, class_numbers, figure_of, new_axes
+from ._style import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    GREY,
+    ORANGE,
+    VERMILION,
+    class_numbers,
+    figure_of,
+    new_axes,
+)
 
-# From the top down, as sleep labs draw it.
-_HYPNOGRAM_ORDER = ("W", "REM", "N1", "N2", "N3")
+_TRACKS = {"Scored": "black", "Frozen": VERMILION, "Adapted": BLUE, "Reviewed": GREEN}
 
 
 def plot_hypnograms(
@@ -45,19 +54,27 @@ def plot_hypnograms(
     Figure
         The figure.
     """
-    tracks = {
-        "Scored": (true, "black"),
-        "Frozen": (frozen, VERMILION),
-        "Adapted": (adapted, BLUE),
-    }
-    tracks = {name: track for name, track in tracks.items() if track[0] is not None}
-    if len({len(labels) for labels, _ in tracks.values()}) != 1:
+    tracks = {"Scored": true, "Frozen": frozen, "Adapted": adapted}
+    tracks = {name: labels for name, labels in tracks.items() if labels is not None}
+    if len(set(map(len, tracks.values()))) != 1:
         raise ValueError("Give at least one of true, frozen and adapted, all of the same length.")
-    order = list(_HYPNOGRAM_ORDER if tuple(class_names) == STAGES else class_names)
+    return draw_hypnograms(tracks, epoch_length, class_names, ax)
+
+
+def from_the_top(class_names: Sequence[str]) -> list[str]:
+    """Order classes as sleep labs draw them."""
+    return ["W", "REM", "N1", "N2", "N3"] if set(class_names) == set(STAGES) else list(class_names)
+
+
+def draw_hypnograms(
+    tracks: dict[str, Any], epoch_length: float, class_names: Sequence[str], ax: Axes | None
+) -> Figure:
+    order = from_the_top(class_names)
     depth = np.array([*map(order.index, class_names), np.nan])
     pitch = len(order) + 1
     ax = new_axes(ax, (8, 0.7 + 0.24 * pitch * len(tracks)))
-    for row, (name, (labels, colour)) in enumerate(tracks.items()):
+    for row, (name, labels) in enumerate(tracks.items()):
+        colour = _TRACKS[name]
         levels = row * pitch + depth[class_numbers(labels, class_names)]
         hours = np.arange(len(levels) + 1) * epoch_length / 3600
         ax.stairs(levels, hours, baseline=None, color=colour, linewidth=0.9)

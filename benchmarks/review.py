@@ -1,0 +1,233 @@
+"""What answers gain: a review of one night, its audit, and the calibration of a lab.
+
+The reviewer is simulated. Each answer is the stage that the recording's own scorer gave.
+"""
+
+import copy
+import time
+import tracemalloc
+import warnings
+from functools import cache
+
+import mne
+import numpy as np
+import pandas as pd
+import torch
+from _shared import (
+    N_FOLDS,
+    TABLES,
+    folder,
+    load,
+    run_parts,
+    show,
+    source_network,
+    source_profile,
+    ucd_network,
+    ucd_stages,
+)
+from sklearn.metrics import f1_score
+
+from braindecode_tta import Review, TestTimeAdapter, viz
+from braindecode_tta.datasets import STAGES, make_sleep_recordings
+from braindecode_tta.evaluation import review_curve
+
+STRATEGIES = ("review", "least confident", "random", "no network")
+STAGERS = {"cnn, same lab": "cnn", "cnn, other lab": "ucd cnn", "chambon, other lab": "ucd chambon"}
+
+
+@cache
+def recordings(name="sleep"):
+    data = load(name)
+    return [data[data.recordings == name] for name in np.unique(data.recordings)]
+
+
+def smoothed(network, profile):
+    return TestTimeAdapter(network, "frozen", mode="offline", smoothing="hmm", profile=profile)
+
+
+def stager(name, night):
+    if name.startswith("ucd"):
+        return smoothed(*ucd_network(name.split()[1]))
+    fold = night.subjects[0] % N_FOLDS
+    return smoothed(source_network(name, fold), source_profile(name, fold))
+
+
+@cache
+def staged():
+    """List each stager's nights, as its name, the signal, the probabilities and the stages."""
+    raw = mne.io.read_raw_edf(folder() / "files" / "ucddb018.edf")
+    nights = [
+        ("starter", raw, TestTimeAdapter.pretrained("starter").predict_proba(raw), ucd_stages())
+    ]
+    for label, name in STAGERS.items():
+        nights += [(label, n.X, stager(name, n).predict_proba(n.X), n.y) for n in recordings()]
+    return nights
+
+
+def curves():
+    tables = []
+    for name, X, probabilities, y in staged():
+        options = {"strategies": ["review"], "slips": 0.1, "n_answers": [40]}
+        slipping = review_curve(X, probabilities, y, **options).assign(strategy="a tenth wrong")
+        curve = review_curve(X, probabilities, y, strategies=STRATEGIES)
+        tables.append(pd.concat([curve, slipping]).assign(stager=name, night=len(tables)))
+    results = pd.concat(tables, ignore_index=True)
+    kappa = results.pivot_table("kappa", ["stager", "night"], ["strategy", "n_answers"], sort=False)
+    table = {"start": kappa["review", 0]}
+    table |= {f"{n} answers": kappa["review", n] for n in (20, 40, 80)}
+    table |= {f"40: {name}": kappa[name, 40] for name in ("a tenth wrong", *STRATEGIES[1:])}
+    table = pd.DataFrame(table).groupby("stager", sort=False).mean()
+    changes = kappa["review"].sub(kappa["review", 0], axis=0).drop(columns=0).min(axis=1)
+    show("review", table.assign(**{"worst change": changes.groupby("stager").min()}), 2)
+
+    reviewed = results[results.strategy == "review"]
+    errors = reviewed.set_index("n_answers").filter(like="error_").abs().groupby(level=0).mean()
+    show(
+        "review_statistics",
+        errors.rename(columns=lambda c: c[6:].replace("_", " ")).T.rename_axis("answers"),
+    )
+    ratios = (reviewed.errors_left / reviewed.errors).groupby(reviewed.n_answers)
+    shares = {"5th percentile": 0.05, "median": 0.5, "95th percentile": 0.95}
+    show(
+        "review_errors_left",
+        pd.DataFrame({k: ratios.quantile(q) for k, q in shares.items()}).T.rename_axis("answers"),
+        2,
+    )
+    shown = results[(results.stager == "cnn, other lab") & results.strategy.isin(STRATEGIES)]
+    viz.plot_review_curve(shown).savefig(TABLES.parent / "_static" / "review.png", dpi=100)
+
+
+def audit():
+    rows = []
+    for seed, (name, X, probabilities, y) in enumerate(staged() * 4):
+        review = Review(X, probabilities, random_state=seed)
+        review.tell(asked := review.ask(20), y[asked])
+        truth = np.mean(np.asarray(review.predict()) == y)
+        found = review.tell(drawn := review.audit(40), y[drawn]).agreement()
+        rows.append((name, found["low"] <= truth <= found["high"], found["high"] - found["low"]))
+    _, holds, widths = zip(*rows, strict=True)
+    print(
+        f"Of {len(rows)} audits, {np.mean(holds):.1%} hold the truth; width {np.mean(widths):.2f}"
+    )
+
+
+def answered(adapter, night, n_answers=40):
+    """Give a review's answers alone, and the night as it completes it."""
+    review, answers = adapter.review(night.X), np.full(len(night.y), -1)
+    for _ in range(n_answers // 10):
+        review.tell(asked := review.ask(10), night.y[asked])
+        answers[asked] = night.y[asked]
+    return answers, review.predict()
+
+
+def fine_tuned(adapter, nights):
+    """Train the last layer alone, and count the transitions again for the smoother."""
+    network = copy.deepcopy(adapter.model)
+    head = [layer for layer in network.modules() if isinstance(layer, torch.nn.Linear)][-1]
+    X, y = (np.concatenate(values) for values in zip(*((n.X, n.y) for n in nights), strict=True))
+    features = []
+    with head.register_forward_pre_hook(lambda _, x: features.append(x[0])), torch.no_grad():
+        network(torch.from_numpy(X))
+    optimizer = torch.optim.Adam(head.parameters(), 0.01)
+    for _ in range(300):
+        optimizer.zero_grad()
+        torch.nn.functional.cross_entropy(head(features[0]), torch.from_numpy(y)).backward()
+        optimizer.step()
+    groups = np.concatenate([night.recordings for night in nights])
+    return smoothed(network, None).fit(X, y, groups)
+
+
+def lab():
+    """Calibrate on a night each of some people, and score the other people's. Twice over."""
+    people, table = sorted({night.subjects[0] for night in recordings()}), {}
+    for name in ("cnn", "chambon"):
+        adapter, gains = smoothed(*ucd_network(name)), {}
+        for chosen in (people[:6], people[-6:]):
+            scored = [next(n for n in recordings() if n.subjects[0] == p) for p in chosen]
+            others = [night for night in recordings() if night.subjects[0] not in chosen]
+            answers, completed = zip(*(answered(adapter, n) for n in scored), strict=True)
+            labels = {f"{k} scored in full": [n.y for n in scored[:k]] for k in (1, 3, 6)}
+            labels["6, every 20th epoch"] = [
+                np.where(np.arange(len(n.y)) % 20, -1, n.y) for n in scored
+            ]
+            labels |= {
+                "6, a review's 40 answers": answers,
+                "6, as that review completes them": completed,
+            }
+            taught = {
+                label: copy.copy(adapter).calibrate(
+                    [n.X for n in scored[: len(y)]], np.concatenate(y)
+                )
+                for label, y in labels.items()
+            }
+            taught |= {
+                f"{k} in full, last layer fine-tuned": fine_tuned(adapter, scored[:k])
+                for k in (1, 6)
+            }
+            before = scores(adapter, others)
+            for label, own in taught.items():
+                gains.setdefault(label, []).extend(scores(own, others) - before)
+        table[name] = {k: f"{np.mean(v):+.1f} ({min(v):+.0f})" for k, v in gains.items()}
+    show("calibration", pd.DataFrame(table).rename_axis("nights"))
+
+
+def person():
+    """Calibrate on a person's first night, and score their second."""
+    table = {}
+    for label, name in STAGERS.items():
+        gains = []
+        for first, second in zip(recordings(), recordings()[1:], strict=False):
+            if first.subjects[0] == second.subjects[0]:
+                before = scores(adapter := stager(name, first), [second])
+                gains.extend(scores(adapter.calibrate(first.X, first.y), [second]) - before)
+        table[label] = f"{np.mean(gains):+.1f} ({min(gains):+.0f})"
+    show(
+        "calibration_person", pd.DataFrame([table], [f"{len(gains)} people"]).rename_axis("stager")
+    )
+
+
+def scores(adapter, nights):
+    return np.array([100 * f1_score(n.y, adapter.predict(n.X), average="macro") for n in nights])
+
+
+def seconds(action, n_runs=5):
+    runs = []
+    for _ in range(n_runs):
+        start = time.perf_counter()
+        action()
+        runs.append(time.perf_counter() - start)
+    return np.median(runs)
+
+
+def speed():
+    X, y, _ = make_sleep_recordings(1, 960, random_state=0)
+    raw = mne.io.RawArray(1e-6 * X.reshape(1, -1), mne.create_info(["C3-M2"], 100, "eeg"))
+    adapter, stages = TestTimeAdapter.pretrained("starter"), np.array(STAGES)[y]
+    predicting, building = (
+        seconds(lambda: adapter.predict(raw)),
+        seconds(lambda: adapter.review(raw)),
+    )
+    print(f"A review of 8 h: {building - predicting:+.2f} s, {building / predicting:.2f}x predict")
+    review = adapter.review(raw)
+    review.tell(asked := review.ask(100), stages[asked])
+
+    def step():
+        review.tell(asked[:1], stages[asked[:1]]).ask(10)
+        review.predict()
+
+    print(f"tell, ask and predict with 100 answers: {1000 * seconds(step, 20):.0f} ms")
+    probabilities = adapter.predict_proba(raw)
+    for nights, n_answers in ((1, 100), (10, 100), (1, 959), (1, 960)):
+        review = Review(np.tile(X, (nights, 1, 1)), np.tile(probabilities, (nights, 1)))
+        tracemalloc.start()
+        review.tell(np.arange(n_answers), y[:n_answers]).ask(10)
+        review.predict()
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        print(f"{8 * nights} h, {n_answers} answers: {peak:.1f} MB")
+        tracemalloc.stop()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    mne.set_log_level("error")
+    run_parts(__doc__, [curves, audit, lab, person, speed])

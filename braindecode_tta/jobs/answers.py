@@ -1,0 +1,69 @@
+"""A night's ``_answers.tsv``: all that its scorers did, in order. Rows are only ever added.
+
+``action`` is ``answer``, ``undo`` (of that epoch's last answer), ``lights off``, ``lights on``,
+``audit``, ``audit ends`` or ``finished``. ``via`` is ``page``, ``audit`` or a file's name, and
+``signal`` identifies the recording as it was then.
+"""
+
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+
+from ..hypnograms.stages import as_number
+from . import tables
+from .ownership import publish, sha
+
+COLUMNS = ("epoch", "onset", "duration", "stage", "scorer", "time", "action", "via", "signal")
+_ACTIONS = ("answer", "undo", "lights off", "lights on", "audit", "audit ends", "finished")
+
+Entry = dict[str, str]
+
+
+def read(path: Path) -> list[Entry]:
+    """Give the rows in the order in which they were added, however the file was sorted since."""
+    if not path.exists():
+        return []
+    rows = tables.read(path, COLUMNS)
+    for line, row in rows.items():
+        row["action"] = row["action"].lower() or "answer"
+        if row["action"] not in _ACTIONS:
+            raise ValueError(f"{path}, line {line}: the action must be one of {_ACTIONS}.")
+    return sorted(
+        rows.values(), key=lambda row: as_number(row.get("number", "")) or len(rows) + 1e9
+    )
+
+
+def add(path: Path, log: list[Entry], entries: Sequence[Entry], drafts: Path) -> list[Entry]:
+    """Put the file on disk with more rows, whole or not at all. The caller holds the lock."""
+    if path.exists() and (content := path.read_bytes()) != _written(log):
+        # Somebody has saved it from another program, and may have added what is no row.
+        publish(drafts / f"{path.stem}.{sha(content)[:8]}.tsv", content, drafts)
+    time = datetime.now().astimezone().isoformat(timespec="seconds")
+    log = [*log, *(dict.fromkeys(COLUMNS, "") | entry | {"time": time} for entry in entries)]
+    publish(path, _written(log), drafts)
+    return log
+
+
+def standing(log: Sequence[Entry]) -> list[Entry]:
+    """Leave out each undo, and the answer that it took back."""
+    kept: dict[int, Entry] = {}
+    earlier: dict[float | None, list[int]] = {}
+    for number, entry in enumerate(log):
+        own = earlier.setdefault(as_number(entry["onset"]), [])
+        if entry["action"] != "undo":
+            kept[number] = entry
+            own += [number] * (entry["action"] == "answer")
+        elif own:
+            del kept[own.pop()]
+    return list(kept.values())
+
+
+def signal_of(content: str) -> str:
+    """Shorten a recording's digest to what no spreadsheet takes for a number."""
+    return f"sha-{content[:12]}"
+
+
+def _written(log: Sequence[Entry]) -> bytes:
+    columns = list(dict.fromkeys([*COLUMNS, "number", *(name for row in log for name in row)]))
+    rows = ((row | {"number": str(number)}) for number, row in enumerate(log, 1))
+    return "".join(map(tables.line, [columns, *(map(row.get, columns) for row in rows)])).encode()
