@@ -14,6 +14,7 @@ from braindecode_tta import TestTimeAdapter
 from braindecode_tta.datasets import make_sleep_recordings
 from braindecode_tta.datasets._night import recording_info, windows_of
 from braindecode_tta.methods import METHODS
+from braindecode_tta.methods.parts.learner import Learner
 
 N_TIMES = 200
 NORMS = {
@@ -123,6 +124,11 @@ def pushed(stream, X, sizes):
     """Push X in chunks of these sizes and then the rest, and flush."""
     chunks = np.split(X, np.minimum(np.cumsum(sizes, dtype=int), len(X)))
     return np.concatenate([*map(stream.push, chunks), stream.flush()])
+
+
+def learners(stream):
+    members = stream._engine.stepper.tree.members.values()
+    return [member for member in members if isinstance(member, Learner)]
 
 
 def as_epochs(X, names, sfreq=100, types="eeg", **options):

@@ -181,7 +181,7 @@ def test_recurrent_layers_are_differentiated_as_cudnn_allows(name, network, X):
     assert_allclose(proba(model, X), softmax(model, X), atol=1e-5)  # and there is no dropout
     stream = TestTimeAdapter(model, helpers.small(name)).stream()
     stream.push(X[:24])
-    assert any(learner.n_steps for learner in stream._engine.stepper.learners)
+    assert any(learner.n_steps for learner in helpers.learners(stream))
     exported = next(part for part in stream.network().modules() if isinstance(part, Strict))
     assert (exported.training, exported.dropout) == (False, 0.9)
 

@@ -122,6 +122,9 @@ def test_the_commands_in_the_manual_parse():
     assert {parser().parse_args(shlex.split(line)).command for line in commands} == {
         "predict",
         "live",
+        "review",
+        "export",
+        "calibrate",
     }
 
 

@@ -297,7 +297,7 @@ def test_8_files_are_safe(setup, tmp_path):
         assert file.metadata()["format_version"] == "4"
         assert json.loads(file.metadata()["content"])
     whole = path.read_bytes()
-    newer = whole.replace(b'"format_version":"3"', b'"format_version":"4"')
+    newer = whole.replace(b'"format_version":"4"', b'"format_version":"5"')
     flipped = whole[:-1] + bytes([whole[-1] ^ 1])
     for content, cause in [
         (whole[:-9], "truncated"),

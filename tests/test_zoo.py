@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from braindecode_tta import TestTimeAdapter
 from braindecode_tta.methods import ATTA, GatedTent, Prototype
 from braindecode_tta.network.norms import is_norm
+from tests import helpers
 
 # One layer of a deep stack shows as much as twelve.
 DEPTHS = ["depth", "n_layers", "n_layer", "num_layers", "transformer_layers", "num_res_layers"]
@@ -56,7 +57,7 @@ def test_zoo(name, required, signal):
         else:
             assert_allclose(probabilities.sum(1), [1, 1])
             # Adam's first step is the learning rate wherever there is a gradient, and else zero.
-            moves = [(item.values - item.source).abs() for item in stream._engine.stepper.learners]
+            moves = [(item.values - item.source).abs() for item in helpers.learners(stream)]
             assert all(move.max() > 0.005 for move in moves if len(move))
             assert any(map(len, moves)) == has_scales
             continue

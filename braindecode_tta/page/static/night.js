@@ -3,12 +3,12 @@
 
 let night = null, state, shown, wanted, gain = 1, channels, summaryTimer;
 // While a step is under way the epoch is about to change, so a key cannot be meant for the next.
-let isBusy = false, isLoading = false;
+let isBusy = false, isLoading = false, wasTooSoon = false;
 
 const isBlind = () => Boolean(state.audit);
 const numberOf = (position) => night.slots[position] + 1;
 const labelOf = (stage) => night.classes[stage] ?? "unscored";
-const tell = (...words) => $("last").replaceChildren(...words);
+const tell = (...words) => ($("last-words").replaceChildren(...words), ($("too-soon").hidden = !wasTooSoon));
 
 async function openNight(id) {
   night = null;
@@ -17,6 +17,7 @@ async function openNight(id) {
   night = { ...found, path: `nights/${id}`, picture: pictureOf(found.spectrogram) };
   state = found.state;
   shown = null;
+  wasTooSoon = false;
   const usual = (found.usual ?? []).join();
   const chosen = JSON.parse(localStorage.getItem(usual) ?? "[]").filter((name) => found.channels?.includes(name));
   channels = chosen.length ? chosen : found.usual ?? [];
@@ -106,7 +107,8 @@ const canAnswer = () => Boolean(shown?.lanes) && !(isBlind() && shown.position !
 
 // Send one step, and show it only once the server has it on disk.
 async function act(body, then) {
-  if (isBusy || isLoading) return $("last").append(make("b", { className: "warning" }, " A key came too soon, and was not taken."));
+  wasTooSoon = isBusy || isLoading;
+  if (wasTooSoon) return ($("too-soon").hidden = false);
   const own = night, wasBlind = isBlind();
   isBusy = true;
   try {
