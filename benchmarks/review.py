@@ -97,6 +97,23 @@ def curves():
     viz.plot_review_curve(shown).savefig(TABLES.parent / "_static" / "review.png", dpi=100)
 
 
+def stopping():
+    """Set what ten answers have changed beside the errors that the next twenty remove."""
+    rows = []
+    for _, X, probabilities, y in staged():
+        review, stages = Review(X, probabilities), [probabilities.argmax(1)]
+        for _ in range(10):
+            stages.append(review.tell(asked := review.ask(10), y[asked]).predict())
+        for before, now, later in zip(stages, stages[1:], stages[3:], strict=False):
+            rows.append(((now != before).sum(), (now != y).sum() - (later != y).sum()))
+    changed, removed = pd.DataFrame(rows).T.to_numpy()
+    names = ["up to 20", "21 to 40", "41 to 80", "over 80"]
+    groups = pd.Series(removed).groupby(pd.cut(changed, [-1, 20, 40, 80, np.inf], labels=names))
+    shares = {"a quarter: up to": 0.25, "median": 0.5, "a quarter: from": 0.75}
+    table = pd.DataFrame({name: groups.quantile(q) for name, q in shares.items()})
+    show("review_stopping", table.round().astype(int).T.rename_axis("changed by the last 10"))
+
+
 def audit():
     rows = []
     for seed, (name, X, probabilities, y) in enumerate(staged() * 4):
@@ -230,4 +247,4 @@ def speed():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     mne.set_log_level("error")
-    run_parts(__doc__, [curves, audit, lab, person, speed])
+    run_parts(__doc__, [curves, stopping, audit, lab, person, speed])

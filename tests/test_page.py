@@ -10,6 +10,7 @@ import pytest
 from playwright.sync_api import expect
 from sklearn.metrics import cohen_kappa_score
 
+from braindecode_tta.cli import main
 from braindecode_tta.datasets import make_sleep_recordings
 from tests import browsing, nights, reviews
 from tests.browsing import answer, click, open_night, press, served, shown
@@ -185,18 +186,23 @@ def test_doubtful_nights_come_first_and_an_empty_folder_says_what_to_do(page):
         reviews.record()
         muffled = make_sleep_recordings(1, 240, lowpass=0.5, random_state=0)[0].ravel()
         nights.edf("in/b.edf", {"C3-M2": 5 * muffled})
-        reviews.staged("c", seed=1)
+        nights.edf("in/c.edf", {"ECG": nights.eeg()})
+        assert main(reviews.STAGE) == 1
         page.reload()
-        expect(page.locator("#nights a")).to_have_count(3)
+        expect(page.locator("#nights a")).to_have_count(2)
+        assert "c was not staged" in page.inner_text("#damaged")
         verdicts = [text.split()[-1] for text in page.locator("#nights .badge").all_inner_texts()]
-    order = ["doubtful", "harmed", "unknown", "sound"]
-    assert verdicts == sorted(verdicts, key=order.index)
-    assert verdicts != nights.table("out/summary.tsv").verdict.tolist()
+    assert verdicts == ["doubtful", "sound"]
+    assert nights.table("out/summary.tsv").verdict.tolist()[:2] == ["sound", "doubtful"]
 
 
 def test_forty_answers_on_the_real_night(page, data_folder):
     stages = reviews.real(data_folder)
     with served() as address:
         open_night(page, address)
-        assert len(answer(page, stages, 40)) == 40
+        assert len(answer(page, stages, 30)) == 30
+        before = table("reviewed").stage
+        answer(page, stages, 10)
+        n_changed = (table("reviewed").stage != before).sum()
+        assert f"last 10 answers changed {n_changed} epochs" in page.inner_text("#left-words")
     assert cohen_kappa_score(stages, table("reviewed").stage) >= 0.89

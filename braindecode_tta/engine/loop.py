@@ -29,6 +29,7 @@ from .trace import Recorder
 _READ_BYTES, _READ_WINDOWS = 16 * 2**20, 1024
 # One of several channels that is flat in this many windows has come off.
 _LONG_FLAT = 10
+BAD_WINDOWS = "Each repeats the previous output; the trace marks them as bad."
 
 
 @dataclass
@@ -128,8 +129,7 @@ class Engine:
         if queue.n_bad:
             messages.append(
                 f"{queue.n_bad} of {queue.n_seen} windows were flat, railed, non-finite or marked "
-                "as bad, or held only an amplifier's noise. Each repeats the previous output; the "
-                "trace marks them as bad."
+                f"as bad, or held only an amplifier's noise. {BAD_WINDOWS}"
             )
         for channel in np.flatnonzero(queue.n_flat >= _LONG_FLAT).tolist():
             name = repr(self.ch_names[channel]) if self.ch_names else channel

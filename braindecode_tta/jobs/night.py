@@ -8,6 +8,7 @@ import numpy as np
 from scipy.signal import welch
 
 from ..assessment import assess_recording
+from ..engine.loop import BAD_WINDOWS
 from ..hypnograms.timed import TimedRecording
 from ..inputs import Windows
 from ..inputs.scaling import scaled
@@ -36,7 +37,8 @@ def stage(path: Path, name: str, setup: Setup, hypnograms: list[Path], reading: 
         night = Night.of(name, outcome, setup.names, onsets, windows.layout, origin=0)
         night.summary["channels"] = ", ".join(labels)
         night.for_review = _measured(windows, setup.layout.sfreq or 0) | {"unit": setup.unit}
-        notes = timed.warnings + outcome.warnings + outcome.complaints
+        notes = timed.warnings + outcome.warnings
+        notes += [note.replace(BAD_WINDOWS, "They are unscored.") for note in outcome.complaints]
         notes += night.take_clock(timed.timeline.start, timed.events)
         night.summary |= night.results()
         notes += score(night, timed, hypnograms, **reading)

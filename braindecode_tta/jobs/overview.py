@@ -63,6 +63,13 @@ def write(staged: Staged, run: dict[str, Any], with_report: bool) -> None:
         files.place("report.html").unlink(missing_ok=True)
 
 
+def failures(staged: Staged) -> list[str]:
+    """Say why each recording that failed in a folder's last run was not staged."""
+    path = staged.path / HIDDEN / "last.run"
+    rows = storage.read(path, "run")["rows"] if path.exists() else []
+    return [f"{row['recording']} was not staged: {row['error']}" for row in rows if row["error"]]
+
+
 def renew(staged: Staged, with_report: bool | None = None) -> Path | None:
     """Bring a folder's overviews up to date, by default with a report if its last run made one."""
     if not (path := staged.path / HIDDEN / "last.run").exists():

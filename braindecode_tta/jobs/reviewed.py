@@ -16,6 +16,8 @@ from .answers import Entry
 
 # An audit of this many epochs gives an interval about 20 points wide.
 AUDIT_SIZE = 40
+# How much is left to gain is judged by what this many answers have just changed.
+RECENT = 10
 OPEN = -2
 
 
@@ -31,7 +33,6 @@ class Reviewed:
         self.parts = night.for_review
         parts = self.parts["bands"], night.adapted, ~night.bad, self.parts["gaps"]
         self.review = Review.from_parts(*parts, night.names, 0)
-        self.errors_at_first = self.review.errors_left()
         self.follow([])
 
     def follow(self, log: list[Entry]) -> None:
@@ -47,11 +48,12 @@ class Reviewed:
             )
         self.entries = answers.standing(own)
         self._audit()
-        self.given, self.classes = self._told(self.entries)
+        given = [entry for entry in self.entries if entry["action"] == "answer"]
+        earlier = self._told(given[:-RECENT])[1]
+        self.given, self.classes = self._told(given)
+        self.n_just_changed = int((self.classes != earlier).sum())
         self._set_lights()
-        if unfit := sum(e["action"] == "answer" for e in self.entries) - len(
-            list(self._fit(self.entries))
-        ):
+        if unfit := len(given) - len(list(self._fit(given))):
             self.notes.append(
                 f"{unfit} answers fit no epoch of {self.night.duration:g} s, or none of the "
                 f"classes {list(self.night.names)}. They are kept, and not applied."

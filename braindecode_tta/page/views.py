@@ -10,8 +10,9 @@ from ..calibration.training import ENOUGH_PEOPLE
 from ..hypnograms.stages import STAGES
 from ..jobs.answers import Entry
 from ..jobs.calibrating import ENOUGH_ANSWERS
+from ..jobs.overview import failures
 from ..jobs.ownership import sha
-from ..jobs.reviewed import OPEN, Reviewed
+from ..jobs.reviewed import RECENT, Reviewed
 from ..jobs.staged import Staged
 from ..report.html import VERDICTS
 from ..viz._recording import from_the_top
@@ -48,7 +49,7 @@ def nights(staged: Staged) -> dict[str, Any]:
         "folder": str(staged.path),
         "nights": rows,
         "headings": list(_STATISTICS.values()),
-        "damaged": list(staged.records.damaged.values()),
+        "damaged": [*staged.records.damaged.values(), *failures(staged)],
         "aim": ENOUGH_ANSWERS,
         "n_ready": sum((row["n_answered"] or 0) >= ENOUGH_ANSWERS for row in rows),
         "n_needed": ENOUGH_PEOPLE,
@@ -79,7 +80,7 @@ def night(reviewed: Reviewed, stem: str) -> dict[str, Any]:
 
 def state(reviewed: Reviewed) -> dict[str, Any]:
     """Give what the answers have made of a night. In an audit, none of that leaves the server."""
-    own, given, agreement = reviewed.night, reviewed.given, reviewed.agreement
+    own, agreement = reviewed.night, reviewed.agreement
     found: dict[str, Any] = {
         "revision": len(reviewed.log),
         "can_undo": last_answer(reviewed) is not None,
@@ -98,8 +99,7 @@ def state(reviewed: Reviewed) -> dict[str, Any]:
         "sources": reviewed.sources().tolist(),
         "n_answered": row["n_answered"],
         "n_inferred": row["n_inferred"],
-        "n_open": int(((given == OPEN) & ~own.bad).sum()),
-        "errors": [round(reviewed.errors_at_first), round(reviewed.review.errors_left())],
+        "recent": [RECENT, reviewed.n_just_changed],
         "statistics": [_statistics(statistics.get("Adapted", {})), _statistics(row)],
         "agreement": _checked(row),
         "is_finished": row["review"] == "finished",

@@ -155,7 +155,10 @@ def _overview(rows: Sequence[dict[str, Any]]) -> str:
             else escape(_printable(value))
         )
 
-    cells = [[cell(name, row.get(name)) for name in columns] for row in rows]
+    cells = [
+        [cell(name, row.get(name)) for name in (columns[:3] if row.get("error") else columns)]
+        for row in rows
+    ]
     table = _table([_HEADINGS[name] for name in columns], cells)
     audits = [
         {"n": r["audit_n"], "accuracy": r["audit_accuracy"]} for r in rows if r.get("audit_n")
@@ -174,8 +177,13 @@ def _statistics(rows: dict[str, dict[str, float]]) -> str:
 
 def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     head = "".join(f"<th>{heading}</th>" for heading in headings)
-    body = "".join("<tr>" + "".join(f"<td>{cell}</td>" for cell in row) + "</tr>" for row in rows)
-    table = f'<table class="table table-sm"><thead><tr>{head}</tr></thead><tbody>{body}</tbody>'
+    body = ""
+    for *cells, last in rows:  # the last cell of a short row fills it
+        own = "".join(f"<td>{cell}</td>" for cell in cells)
+        body += f'<tr>{own}<td colspan="{len(headings) - len(cells)}">{last}</td></tr>'
+    table = (
+        f'<table class="table table-sm small"><thead><tr>{head}</tr></thead><tbody>{body}</tbody>'
+    )
     return f'<div class="table-responsive">{table}</table></div>'
 
 

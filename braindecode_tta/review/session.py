@@ -180,7 +180,8 @@ class Review:
     def errors_left(self) -> float:
         """Give the number of wrong windows that the probabilities expect among the unanswered.
 
-        It shows progress, but can be off by a factor of two or three: only an audit measures.
+        It is rough: several times too low before the first answers, and up to twice too high
+        after many. Only an audit measures.
         """
         return float((1 - self.predict_proba().max(1))[self._is_open()].sum())
 

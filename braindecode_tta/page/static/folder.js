@@ -24,7 +24,7 @@ function nightRow(night, n_columns) {
   const { audit } = night;
   const cells = [
     make("a", { href: `#${night.id}` }, night.name),
-    night.start_time ?? "",
+    night.start_time?.slice(0, -3) ?? "",
     badge(night.verdict),
     make("span", {}, night.review === "finished" ? badge("finished") : "", answers),
     audit ? `${percent(audit.accuracy)} (${percent(audit.low)}–${percent(audit.high)}, n = ${audit.n})` : "",
@@ -42,8 +42,7 @@ async function openFolder() {
   $("folder-name").textContent = found.folder;
   $("scorer").textContent = `Scorer: ${found.scorer}`;
   $("lab").replaceChildren(...labWords(found));
-  $("damaged").textContent = found.damaged.join(" ");
-  $("damaged").hidden = !found.damaged.length;
+  $("damaged").replaceChildren(...found.damaged.map((reason) => make("p", {}, `! ${reason}`)));
   $("nights").tHead.replaceChildren(tableRow("th", headings));
   $("nights").tBodies[0].replaceChildren(...found.nights.map((night) => nightRow(night, headings.length)));
   $("empty-command").textContent = `braindecode-tta predict starter RECORDINGS --out ${quoted(found.folder)}`;

@@ -65,12 +65,16 @@ function about() {
 }
 
 function renderResults() {
-  const [first, left] = state.errors, [before, now] = state.statistics;
+  const [n_recent, n_changed] = state.recent, [before, now] = state.statistics;
   $("statistics").hidden = !night.headings.length;
   $("statistics").tHead.replaceChildren(tableRow("th", ["", "Stager", "Now"]));
   $("statistics").tBodies[0].replaceChildren(...night.headings.map((name, k) => tableRow("td", [name, before[k], now[k]])));
-  Object.assign($("left"), { max: Math.max(first, left, 1), value: left });
-  $("left-words").textContent = `Perhaps ${left} of ${state.n_open} epochs are still wrong (at first ${first}). This is rough: only a check measures it.`;
+  // The bar is full while those answers change a tenth of the night.
+  const isEarly = state.n_answered < n_recent, max = night.slots.length / 10;
+  Object.assign($("left"), { max, value: isEarly ? max : n_changed });
+  $("left-words").textContent = isEarly
+    ? `This shows after ${n_recent} answers. About 40 are usual.`
+    : `Your last ${n_recent} answers changed ${counted(n_changed, "epoch")}. The fewer, the less is left. Only a check measures accuracy.`;
   $("checked").hidden = !state.agreement;
   if (state.agreement) $("checked").textContent = `Last check: ${agreementWords(state.agreement)}`;
 }
@@ -215,6 +219,9 @@ const KEYS = {
   Z: "undo", BACKSPACE: "undo", "+": "louder", "=": "louder", "-": "fainter",
 };
 for (const [id, action] of Object.entries(CLICKS)) $(id).addEventListener("click", action);
+
+// A clicked button would keep the focus, and a stray space would press it again.
+addEventListener("click", ({ target, detail }) => detail && target.closest("button")?.blur());
 
 // The second click of a double click would land on the next epoch, unseen.
 $("stages").addEventListener("click", (event) => event.detail > 1 && event.stopPropagation(), true);
