@@ -127,6 +127,16 @@ def test_answers_for_a_recording_that_has_changed_are_kept_and_not_applied(capsy
     assert answered() == {5: "N3"}
 
 
+def test_answers_that_a_spreadsheet_has_sorted_and_saved_still_count():
+    reviews.staged()
+    tell({5: "N3", 100: "W"})
+    tell({100: "N1"})
+    rows = table("answers")[::-1]
+    rows.assign(onset=rows.onset.map("{:,}".format)).to_csv("out/a_answers.tsv", index=False)
+    assert tell({6: "W"}) == 0
+    assert answered() == {5: "N3", 6: "W", 100: "N1"}
+
+
 def test_a_full_disk_loses_no_answer(monkeypatch, capsys):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -28,9 +28,15 @@ def read(path: Path) -> list[Entry]:
         row["action"] = row["action"].lower() or "answer"
         if row["action"] not in _ACTIONS:
             raise ValueError(f"{path}, line {line}: the action must be one of {_ACTIONS}.")
-    return sorted(
-        rows.values(), key=lambda row: as_number(row.get("number", "")) or len(rows) + 1e9
+    own = list(rows.values())
+    ends = [_number(row["epoch"]) * _number(row["duration"]) for row in own]
+    onsets = tables.numbers(
+        [row["onset"] for row in own],
+        lambda onsets: sum(end / 2 <= (t or 0) < end for t, end in zip(onsets, ends, strict=True)),
     )
+    for row, onset in zip(own, onsets, strict=True):
+        row["onset"] = row["onset"] if onset is None else f"{onset:.10g}"
+    return sorted(own, key=lambda row: _number(row.get("number", "")) or len(rows) + 1e9)
 
 
 def add(path: Path, log: list[Entry], entries: Sequence[Entry], drafts: Path) -> list[Entry]:
@@ -61,6 +67,10 @@ def standing(log: Sequence[Entry]) -> list[Entry]:
 def signal_of(content: str) -> str:
     """Shorten a recording's digest to what no spreadsheet takes for a number."""
     return f"sha-{content[:12]}"
+
+
+def _number(text: str) -> float:
+    return as_number(tables.ungrouped(text)) or 0
 
 
 def _written(log: Sequence[Entry]) -> bytes:

@@ -1,7 +1,6 @@
 """Answers without the page: lists of epochs to fill in, and stages files that were edited."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 
 from ..hypnograms.stages import UNSCORED, as_number
@@ -135,13 +134,16 @@ def _read(path: Path, night: Reviewed) -> dict[int, int]:
         raise ValueError(f"{path} has no column 'epoch' or 'onset'. Put it back.")
     rows, found = {line: row for line, row in rows.items() if row["stage"]}, dict[int, int]()
     duration = night.night.duration
-    onsets = _numbers([row.get("onset", "") for row in rows.values()], night.position_at)
+    onsets = tables.numbers(
+        [row.get("onset", "") for row in rows.values()],
+        lambda onsets: len(set(map(night.position_at, onsets)) - {None}),
+    )
     for (line, row), onset in zip(rows.items(), onsets, strict=True):
         where, positions = f"{path}, line {line}", set()
         if row.get("onset"):
             positions.add(night.position_at(onset))
         if row.get("epoch"):
-            epoch = as_number(_ungrouped(row["epoch"]))
+            epoch = as_number(tables.ungrouped(row["epoch"]))
             positions.add(night.position_at(epoch and (epoch - 1) * duration) if epoch else None)
         if len(positions) != 1 or (position := positions.pop()) is None:
             given = " and ".join(f"{k} {row[k]!r}" for k in ("epoch", "onset") if k in row)
@@ -153,15 +155,3 @@ def _read(path: Path, night: Reviewed) -> dict[int, int]:
         if found.setdefault(position, stage) != stage:
             raise ValueError(f"{where}: this epoch has another stage further up. Keep one.")
     return found
-
-
-def _numbers(cells: list[str], position_at: Callable[[float | None], int | None]) -> list:
-    """Read a column of onsets, in which a comma or point may also stand between thousands."""
-    plain, grouped = (list(map(as_number, texts)) for texts in (cells, map(_ungrouped, cells)))
-    n_fit = [len(set(map(position_at, onsets)) - {None}) for onsets in (plain, grouped)]
-    return grouped if n_fit[1] > n_fit[0] else plain
-
-
-def _ungrouped(text: str) -> str:
-    match = re.fullmatch(r"([1-9]\d{0,2}([,.'\s\u2019])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d+)?", text)
-    return match[1].replace(match[2], "") + (match[3] or "") if match else text

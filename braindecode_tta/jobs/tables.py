@@ -1,7 +1,7 @@
 """Tables whose text stays text in a spreadsheet, and that are read however it saves them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from math import isnan
 from pathlib import Path
 
@@ -33,6 +33,18 @@ def read(path: Path, needed: Sequence[str]) -> dict[int, dict[str, str]]:
         if any(row.cells[len(headings) :]) and not row[headings.index("stage")]:
             raise ValueError(f"{path}, line {row.line}: a cell is under no heading. Move it.")
     return {row.line: {name: row[k] for k, name in enumerate(headings) if name} for row in rows}
+
+
+def numbers(cells: list[str], n_fit: Callable[[list], int]) -> list:
+    """Read a column in which a comma or point may stand between thousands, as more of it fits."""
+    plain, grouped = (list(map(as_number, texts)) for texts in (cells, map(ungrouped, cells)))
+    return grouped if n_fit(grouped) > n_fit(plain) else plain
+
+
+def ungrouped(text: str) -> str:
+    """Take out what may stand between thousands."""
+    match = re.fullmatch(r"([1-9]\d{0,2}([,.'\s\u2019])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d+)?", text)
+    return match[1].replace(match[2], "") + (match[3] or "") if match else text
 
 
 def line(cells: Iterable[object]) -> str:
