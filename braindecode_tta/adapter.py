@@ -45,7 +45,8 @@ class TestTimeAdapter(BaseAdapter):
         A name from :data:`braindecode_tta.methods.METHODS`, or an instance. Its parameters
         are reachable as ``method__lr`` and so on.
     mode : {"online", "offline"}, default="online"
-        Online is causal. Offline, ``auto``, ``bn`` and the smoothers use the whole recording.
+        Online is causal. Offline, ``auto``, ``bn``, ``cmmn``, a calibration and the smoothers use
+        the whole recording.
     smoothing : {None, "median", "hmm"} or instance, default=None
         Smoothing of the probabilities over time; see :mod:`braindecode_tta.smoothing`.
     profile : SourceProfile or path-like, optional

@@ -72,8 +72,8 @@ def _doubts(check: dict[str, Any]) -> list[str]:
     if check["n_groups"] < ENOUGH_PEOPLE:
         messages.append(
             f"With {check['n_groups']} scored recordings, a calibration learns these people and "
-            "not the lab. That suits their own later sessions, but another person's night can lose "
-            f"20 points. For a lab, score a few dozen windows of {ENOUGH_PEOPLE} people or more, "
+            "not the lab. That suits their own later sessions, but another person's night can "
+            f"get worse. For a lab, score a few dozen windows of {ENOUGH_PEOPLE} people or more, "
             "and name each recording in groups."
         )
     if not check["strength"]:

@@ -79,13 +79,21 @@ RESULTS = {
     "live": lambda n: are_probabilities(n.probabilities, 1) and are_probabilities(n.ready, 60),
     "methods": lambda n: are_stages(n.stages),
     "new_method": lambda n: (
-        are_stages(n.stages) and (n.stages != helpers.softmax(n.model, n.X).argmax(1)).any()
+        are_stages(n.stages)
+        and (n.stages != helpers.softmax(n.model, n.X).argmax(1)).any()
+        and (n.loaded.predict(n.X) == n.stages).all()
     ),
     "own_network": lambda n: (
-        are_stages(n.night, 60)
+        are_stages(n.night, 20)
         and TestTimeAdapter.load("stager.adapter", n.stager).profile is not None
         and are_stages(n.stages)
         and np.allclose(n.frozen, helpers.softmax(n.model, n.X), atol=1e-5)
+    ),
+    "review": lambda n: (
+        (n.Review.load("night.review").predict() == n.stages).all()
+        and (n.stages == n.scored).sum() >= 20
+        and n.found["n"] == 10
+        and TestTimeAdapter.load("lab.adapter", n.model).calibration_["n_groups"] == 3
     ),
     "starter": lambda n: len(n.stages) == 4 and set(n.stages) <= set(STAGES),
     "training": lambda n: np.allclose(
@@ -112,6 +120,10 @@ def test_code_blocks(page, tmp_path, monkeypatch):
         "raw": mne.io.read_raw("night.edf"),
         "build_network": lambda: declaring(helpers.cnn()),
     }
+    names["scored"] = y[::2]
+    if page.stem == "own_network":  # its stager reads sequences of 30-s epochs
+        epochs = helpers.night()[0].reshape(20, 3000)
+        names["raw"] = helpers.as_raw(20 * epochs.reshape(1, -1), ["C3-M2"])
     for block in blocks(page, "python"):
         exec(block, names)
     assert RESULTS[page.stem](SimpleNamespace(**names))
