@@ -1,20 +1,24 @@
 """Run one recording, and judge the result with no labels."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .correction import words
 from .correction.constants import CONSTANTS
 from .correction.states import N_FEATURES, States, coherence, describe, variety
 from .correction.verdict import n_in_use, verdict
+from .correction.words import Parts, phrase
 from .engine import Engine, Outcome, Recipe
 from .inputs import Windows
 from .methods import Auto, Frozen
 from .utils.spectra import power_spectra
 from .utils.usable import LARGEST
 
+# A correction that was in force for a smaller share of a recording is not named.
+_REAL_PART = 0.05
 _WARNINGS = {
     "doubtful": "The predictions are doubtful: the signal changes state, but they do not follow it "
     "(explained {explained:.2f}, with {classes} classes in use). Check the channel, the unit, "
@@ -106,9 +110,9 @@ def _in_words(engine: Engine, outcome: Outcome, recipe: Recipe) -> str:
     summary = engine.summary()
     corrections = summary.get("corrections", ())
     if "_parts" in outcome.columns:
-        said = words.over_time(outcome.columns["_parts"][outcome.answers[0]].tolist())
+        said = _over_time(outcome.columns["_parts"][outcome.answers[0]].tolist())
     else:  # a method behind the correction tells only how that stood in the end
-        said = [words.phrase(*part) for _, parts in corrections for part in parts]
+        said = [phrase(*part) for _, parts in corrections for part in parts]
     if summary.get("n_steps"):
         said.append("weights updated")
     elif engine.queue.n_updates and not corrections:
@@ -116,3 +120,17 @@ def _in_words(engine: Engine, outcome: Outcome, recipe: Recipe) -> str:
     if recipe.calibration and recipe.calibration.weights[recipe.mode].any():
         said.append("calibrated")
     return ", ".join(dict.fromkeys(said)) or "none"
+
+
+def _over_time(windows: Sequence[Parts]) -> list[str]:
+    """Describe each kind of part by its median size, with its share of the windows."""
+    kinds = defaultdict(list)
+    for name, sizes in (part for parts in windows for part in parts):
+        # Gains up and down are kept apart, and so is another unit.
+        decades = np.log10(float(f"{sizes[0]:.2g}")) if name == "gain" else 0
+        kinds[name, np.sign(decades), abs(decades) > 1.9].append(sizes)
+    return [
+        f"{phrase(name, sorted(sizes)[len(sizes) // 2])} ({share:.0%} of the time)"
+        for (name, *_), sizes in kinds.items()
+        if (share := len(sizes) / len(windows)) >= _REAL_PART
+    ]

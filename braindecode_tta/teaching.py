@@ -53,7 +53,7 @@ def calibrated(
         if len({label for one in scored for label in one.labels.tolist()} - {-1}) < 2:
             raise ValueError(
                 "calibrate needs usable windows of two classes or more among the scored ones. "
-                "Pass their labels as y, with -1 where nobody scored."
+                "Score more of them."
             )
     check_order(own, columns, results.probabilities().argmax(1))
 

@@ -41,6 +41,8 @@ def review(options: Namespace) -> int:
     if not options.apply:
         from ..page import serve
 
+        for reason in filter(None, map(staged.why_not, staged.nights().values())):
+            say(reason)
         _name_what_waits(staged)
         serve(staged, sources, scorer, options.port, not options.no_browser)
         return _renewed(staged)
@@ -130,7 +132,7 @@ def _for_each(staged: Staged, action: Callable[[str], str | None]) -> int:
                 print(message)
         except (ValueError, OSError) as error:
             failures.append(str(error))
-    for failure in failures:
+    for failure in dict.fromkeys(failures):
         say(failure)
     return int(bool(failures))
 
@@ -146,8 +148,7 @@ def _say_notes(staged: Staged, name: str) -> None:
 def _name_what_waits(staged: Staged) -> None:
     found = lists.lists_in(staged.path)
     for stem, name in staged.nights().items():
-        if reason := staged.why_not(name):
-            say(reason)
+        if staged.why_not(name):
             continue
         try:
             for path in lists.waiting(staged, name, found.get(stem.casefold(), [])):

@@ -23,7 +23,7 @@ class Expected(Stateful):
         self._network, self._profile = network, profile
         layer = next(iter(network.batch_norms), None)
         # Such a layer has kept the mean and the power of the source, as its filters passed them.
-        self._layer = layer if layer and layer.linear and layer.source else None
+        self._kept = layer.source if layer and layer.linear else None
         # Whether the network scales its input by itself, so that no gain can matter.
         self.rescales = False
         self.offsets = None if profile is None else profile.offsets
@@ -32,7 +32,7 @@ class Expected(Stateful):
 
     def probe(self, x: Tensor) -> None:
         """Try the network on the first windows from a device."""
-        if self._layer is not None:
+        if self._kept is not None:
             self.offsets = self._offset_at_layer(x) if self.offsets is None else self.offsets
             return
         x = x - x.mean(-1, keepdim=True)
@@ -53,12 +53,12 @@ class Expected(Stateful):
 
     def measure(self, x: Tensor) -> None:
         """Estimate the source's amplitude by how much power these windows put into the layer."""
-        if self._layer is None or self._layer.source is None or self._profile is not None:
+        if self._kept is None or self._profile is not None:
             return
         # At unit size, so that rounding does not lose a signal in volts beside the layer's bias.
         sizes = x.new_tensor(np.exp(log_amplitude(power_spectra(x)))).view(-1, *[1] * (x.ndim - 1))
         variance = self._at_layer((x - x.mean(-1, keepdim=True)) / sizes)[1].sum()
-        if variance > 0 and (source := float(self._layer.source[1].sum())) > 0:
+        if variance > 0 and (source := float(self._kept[1].sum())) > 0:
             self.amplitude += 0.5 * log(source / variance)
             self.n_estimates += 1
 
@@ -102,9 +102,8 @@ class Expected(Stateful):
 
     def _offset_at_layer(self, x: Tensor) -> np.ndarray:
         """Find the constant input that gives the layer the means that it has kept."""
-        assert self._layer is not None
-        assert self._layer.source is not None
-        mean, variance = (moment.cpu().double().numpy() for moment in self._layer.source)
+        assert self._kept is not None
+        mean, variance = (moment.cpu().double().numpy() for moment in self._kept)
         at_rest, raised = (self._at_layer(torch.full_like(x, value))[0] for value in (0, 1))
         slope = (raised - at_rest) / (variance + 1e-30)
         return np.array([slope @ (mean - at_rest) / (slope @ (raised - at_rest) + 1e-30)])
