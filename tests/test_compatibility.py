@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import shutil
 from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
@@ -10,12 +11,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from braindecode_tta import SourceProfile, TestTimeAdapter
+from braindecode_tta import Review, SourceProfile, TestTimeAdapter
 from braindecode_tta.methods import GatedTent
 from braindecode_tta.preprocessing import BandPass, Notch
 from braindecode_tta.smoothing import HMM
 from braindecode_tta.training import load_network
-from tests import helpers
+from tests import helpers, reviews
 
 TESTS = Path(__file__).parent
 SAVED = TESTS / "saved" / "v1"
@@ -161,6 +162,36 @@ def test_files_of_format_version_3_still_open():
     assert (adapter.signal.band, adapter.signal.scale) == ((0.3, 35), "robust")
     rest = adapter.stream(resume=folder / "stream").push_samples(samples[:, 30_021:36_000])
     assert_allclose(rest, np.load(folder / "outputs.npy"), atol=1e-3)
+
+
+def test_files_of_format_version_4_still_open():
+    folder, X = TESTS / "saved" / "v4", helpers.night()[0][::4]
+    adapter = TestTimeAdapter.load(folder / "adapter", helpers.cnn())
+    then, review = np.load(folder / "outputs.npz"), Review.load(folder / "review")
+    assert adapter.calibration_["strength"] > 0
+    assert_allclose(
+        adapter.stream(resume=folder / "stream").push(X[30:]), then["stream"], atol=1e-3
+    )
+    stream = TestTimeAdapter(adapter.model).stream(resume=folder / "auto.stream")
+    rest = stream.push(0.3 * helpers.night()[0][200:])
+    assert_allclose(rest, np.load(folder / "auto.npy"), atol=1e-3)
+    assert_allclose(review.predict_proba(), then["review"], atol=1e-6)
+    assert_allclose(
+        [review.agreement()[k] for k in ("n", "accuracy", "low", "high")], then["agreement"]
+    )
+
+
+@pytest.mark.usefixtures("_in_a_folder")
+def test_a_reviewed_folder_of_format_version_4_goes_on():
+    shutil.copytree(TESTS / "saved" / "v4" / "folder", "out")
+    before = reviews.table("reviewed", "night")
+    Path("out/night_reviewed.tsv").unlink()
+    assert reviews.review("--apply") == 0
+    assert reviews.table("reviewed", "night").equals(before)
+    Path("out/night_ask.tsv").write_text("epoch\tstage\n30\tW\n")
+    assert reviews.review("--apply") == 0
+    assert reviews.answered("night") == {3: "N1", 20: "unscored", 30: "W"}
+    assert (reviews.summary().n_answered, reviews.summary().lights_off) == (3, 60)
 
 
 def test_preprocessing_of_format_version_1_still_opens(X):
