@@ -233,6 +233,8 @@ def test_the_report_pools_the_scored_nights_and_counts_the_answers():
     accuracy = np.mean([(own == reviews.truth(seed)).mean() for seed, own in enumerate(found)])
     report = Path("out/report.html").read_text()
     assert f"{accuracy:.1%} of the stages agree, judged by 240 epochs of 2 nights (95%" in report
+    wake = np.concatenate([own[reviews.truth(seed) == "W"] for seed, own in enumerate(found)])
+    assert f"<td>W</td><td>{(wake == 'W').sum()} ({(wake == 'W').mean():.0%})</td>" in report
     assert "Mean absolute error" in report
     assert f"<td>20</td><td>{summary().n_inferred}</td>" in report
     expected = cohen_kappa_score(reviews.truth(), found[0])

@@ -11,8 +11,8 @@ import mne
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from sklearn.metrics import confusion_matrix
 
-from .. import viz
 from ..engine import Recipe
 from ..hypnograms.stages import STAGES
 from ..hypnograms.statistics import STATISTICS
@@ -111,11 +111,15 @@ def _add_agreement(report: mne.Report, agreement: Agreement) -> None:
         return
     place: Any = {"tags": ("summary",), "section": "Agreement with the scorers"}
     report.add_html(f"<p>{agreement.in_words()}</p>", "Pooled agreement", **place)
-    with _names_as_text():
-        ax = Figure((4.5, 4), layout="constrained").add_subplot()
-        pooled = map(np.concatenate, (agreement.scored, agreement.found))
-        figure = viz.plot_confusion(*pooled, class_names=agreement.names, ax=ax)
-        report.add_figure(figure, "Confusion matrix", **place)
+    names = [escape(_printable(name)) for name in agreement.names]
+    pooled = map(np.concatenate, (agreement.scored, agreement.found))
+    counts = confusion_matrix(*pooled, labels=range(len(names)))
+    rows = [
+        [name, *(f"{n} ({n / max(row.sum(), 1):.0%})" for n in row)]
+        for name, row in zip(names, counts, strict=True)
+    ]
+    title = "Confusion matrix, in epochs: a row for each of the scorers' stages"
+    report.add_html(_table(["", *names], rows), title, **place)
     if agreement.errors:
         title = "Error of each statistic, in minutes: ours less the scorer's"
         report.add_html(_statistics(agreement.statistics()), title, **place)
