@@ -210,7 +210,7 @@ def preparation():
         print(f"Preparing 8 h at 256 Hz: {times['ours'] / times['MNE']:.2f}x MNE", flush=True)
         command = "-m", "braindecode_tta", "predict", "starter", "--out"
         short, long = (_command.run(*command, folder / str(h), p)[1] for h, p in paths.items())
-        print(f"The command's peak memory on 80 h, against 8 h: {long - short:+.0f} MB", flush=True)
+        print(f"The command's peak memory on 80 h: {long / short:.2f}x that on 8 h", flush=True)
     in_new_process(long_samples, signal)
 
 

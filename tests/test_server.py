@@ -69,6 +69,23 @@ def test_a_request_that_does_not_fit_is_not_saved(change):
     assert not Path("out/a_answers.tsv").exists()
 
 
+def test_another_recording_under_the_same_name_is_never_shown():
+    reviews.staged()
+    reviews.record(seed=1)
+    client, path, _ = opened()
+    assert "has changed since it was staged" in client.get(f"{path}?token=secret").json["trouble"]
+    assert client.get(f"{path}/epochs/0?token=secret&channel=C3-M2").status_code == 400
+
+
+def test_the_summary_and_the_report_follow_an_answer():
+    reviews.staged()
+    client, path, body = opened()
+    client.post(f"{path}?token=secret", json=body)
+    assert client.post("/summary?token=secret").status_code == 200
+    assert reviews.summary().n_answered == 1
+    assert b"<td>Reviewed</td>" in client.get("/report?token=secret").data
+
+
 def test_the_traces_are_those_of_the_epoch_in_microvolts_after_a_pause():
     keep = nights.eeglab("a.set", [(5, 3)])
     assert main(["predict", "starter", "a.set", "--channels", "C3-M2", "--out", "out"]) == 0
