@@ -1,5 +1,6 @@
 """The routes, and the guards that patients' data need."""
 
+import gc
 import io
 import logging
 import re
@@ -53,6 +54,7 @@ def serve(staged: Staged, sources: Sources, scorer: str, port: int, opens_browse
         getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
     ]
     handlers = {number: signal.signal(number, signal.default_int_handler) for number in stops}
+    gc.freeze()  # or a collection goes through all that torch has imported, and a key waits for it
     try:
         with suppress(KeyboardInterrupt):
             address = f"http://127.0.0.1:{server.effective_port}/?token={token}"
@@ -61,6 +63,7 @@ def serve(staged: Staged, sources: Sources, scorer: str, port: int, opens_browse
                 Thread(target=webbrowser.open, args=[address], daemon=True).start()
             server.run()
     finally:
+        gc.unfreeze()
         server.close()
         for number, handler in handlers.items():
             signal.signal(number, handler)
