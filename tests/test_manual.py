@@ -158,6 +158,7 @@ def test_each_of_the_readmes_figures_is_that_of_its_cell():
         "Ours, offline with a profile": "auto offline with profile",
     }
     columns = [("auto_real", f"{way}: cnn") for way in ("UCD to Sleep-EDF", "Sleep-EDF to UCD")]
+    columns += [("auto_real", "Sleep-EDF to UCD: chambon")]
     columns += [("auto", shift) for shift in ("as recorded", "noise")]
     text, figure = (ROOT / "README.rst").read_text(), r"[+-]\d+\.\d \([+-]\d+\)"
     for label, row in rows.items():
