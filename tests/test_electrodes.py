@@ -7,6 +7,7 @@ import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from sklearn.metrics import cohen_kappa_score
 
 from braindecode_tta import Signal, TestTimeAdapter
@@ -20,8 +21,10 @@ pytestmark = [
 ]
 
 
-def noise(n_samples, size):
-    return np.random.default_rng(0).normal(0, size, n_samples)
+def noise(n_samples, size, pole=0):
+    """Give white noise or, with a pole near 1, noise whose spectrum falls as that of EEG does."""
+    x = lfilter([1], [1, -pole], np.random.default_rng(0).normal(0, size, n_samples))
+    return x * np.sqrt(1 - pole**2)
 
 
 def bad_epochs(raw, **settings):
@@ -31,13 +34,23 @@ def bad_epochs(raw, **settings):
 
 @pytest.mark.parametrize(("unit", "gain", "size"), [("uV", 1, 0.3), ("uV", 1, 1.2), ("", 1e3, 0.3)])
 @pytest.mark.parametrize("is_first", [False, True])
-def test_an_amplifiers_noise_is_unscored_and_leaves_the_night_alone(unit, gain, size, is_first):
+@pytest.mark.parametrize("pole", [0, 0.9])
+def test_an_amplifiers_noise_is_unscored_and_leaves_the_night_alone(
+    unit, gain, size, is_first, pole
+):
     _, alone = nights.stage(nights.edf("a.edf"), out="alone")
-    parts = [eeg(), noise(3000 * 100, size)][:: -1 if is_first else 1]
+    parts = [eeg(), noise(3000 * 100, size, pole)][:: -1 if is_first else 1]
     _, both = nights.stage(nights.edf("b.edf", {"C3-M2": gain * np.concatenate(parts)}, unit=unit))
     night, dead = (both[100:], both[:100]) if is_first else (both[:40], both[40:])
     assert set(dead) == {"unscored"}
     assert np.mean(night == alone) > 0.95
+
+
+@pytest.mark.parametrize(("mode", "n_eeg", "share"), [("online", 120_000, 50), ("offline", 0, 100)])
+def test_coloured_noise_is_named_where_it_cannot_be_unscored(mode, n_eeg, share):
+    raw = nights.raw({"C3-M2": np.r_[eeg()[:n_eeg], noise(120_000, 0.3, 0.9)]})
+    with pytest.warns(UserWarning, match=f"only an amplifier's noise for {share}%"):
+        bad_epochs(raw, mode=mode)
 
 
 @pytest.mark.parametrize("gain", [0.1, 0.01, 0.001])

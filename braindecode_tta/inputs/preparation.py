@@ -36,9 +36,11 @@ class Leads:
     filter: Filter
     # For each of the network's channels: whether it goes around the filter.
     is_bypassed: np.ndarray
-    # For each pick: the spread below which noise is a dead lead, in its own unit, and whether it
-    # is the recording's reference, which holds 0. A survey of the recording refines both.
+    # For each pick, in its own unit: the spread below which white noise is a dead lead, and that
+    # below which anything is. Then whether it is the recording's reference, which holds 0. A survey
+    # of the recording refines all three.
     floors: np.ndarray
+    noise_levels: np.ndarray
     is_reference: np.ndarray
 
     def __call__(self, x: np.ndarray, is_reference: np.ndarray | None = None) -> np.ndarray:
@@ -60,8 +62,9 @@ class Leads:
 
     def dead(self, x: np.ndarray, is_reference: np.ndarray) -> np.ndarray:
         """Flag, with shape (n, n_chans), the channels that only look alive in windows of picks."""
-        is_flat = screening.is_flat(x)
-        is_noise = screening.is_faint_noise(x, self.rate, self.floors) & ~is_flat
+        is_flat, spreads = screening.is_flat(x), screening.spread(x)
+        is_noise = screening.is_faint_noise(x, self.rate, spreads < self.floors)
+        is_noise = (is_noise | (spreads < self.noise_levels)) & ~is_flat
         return is_noise @ (self.mixing != 0).T | (is_flat & ~is_reference) @ self.is_paired.T
 
     def inner(self, x: np.ndarray) -> np.ndarray:
@@ -101,7 +104,8 @@ class Preparation:
                 length = n_samples if expected.steps is None else min(n_samples, length)
             self._check_rate(rate, length, [channels.labels[pick] for pick in picks])
             mixing, filtering = weights[:, picks], Filter(rate, length, n_times, steps, sfreq)
-            screens = np.array(list(map(self._floor, picks.tolist()))), np.zeros(len(picks), bool)
+            floors = np.array(list(map(self._floor, picks.tolist())))
+            screens = floors, np.zeros(len(picks)), np.zeros(len(picks), bool)
             self.leads.append(
                 Leads(rate, picks.tolist(), mixing, length, filtering, is_bypassed, *screens)
             )

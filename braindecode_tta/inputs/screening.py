@@ -14,6 +14,8 @@ _BANDS, _EVEN = (0.5, 4, 8, 13, 18, 24), 2.4
 # EEG has far more power in each hertz of the first band than of the second; noise has as much.
 _SLOW, _FAST, _FALL = (0.5, 8), (12, 24), 3
 _MAINS = (50, 60)
+# From piece to piece, noise of any colour varies by less than this many times what chance gives.
+_STEADY = 1.3
 
 
 def is_flat(rows: np.ndarray) -> np.ndarray:
@@ -29,18 +31,22 @@ def is_zero(rows: np.ndarray, floors: np.ndarray) -> np.ndarray:
     return (rows == rows[..., :1]).all(-1) & (np.abs(rows[..., 0]) <= floors)
 
 
-def is_faint_noise(rows: np.ndarray, rate: float, floors: np.ndarray) -> np.ndarray:
-    """Flag the rows of (n, n_picks, n_times) that lie below their floor, and are no faint EEG.
+def spread(rows: np.ndarray) -> np.ndarray:
+    """Estimate each row's standard deviation from the quartiles of a hundred of its samples."""
+    samples = np.sort(rows[..., :: rows.shape[-1] // 100 | 1], axis=-1)
+    quartiles = samples[..., [samples.shape[-1] // 4, -1 - samples.shape[-1] // 4]]
+    with np.errstate(invalid="ignore"):
+        return np.ptp(quartiles, -1) / 1.35
+
+
+def is_faint_noise(rows: np.ndarray, rate: float, is_faint: np.ndarray) -> np.ndarray:
+    """Flag those of the faint rows of (n, n_picks, n_times) that are white noise, and no EEG.
 
     The ripple that resampling leaves on a flat stretch counts too.
     """
-    # The quartiles of a hundred samples are quick to find, and nearly always settle it.
-    samples = np.sort(rows[..., :: rows.shape[-1] // 100 | 1], axis=-1)
-    with np.errstate(invalid="ignore"):
-        spread = np.ptp(samples[..., [samples.shape[-1] // 4, -1 - samples.shape[-1] // 4]], -1)
-    if not (is_faint := spread / 1.35 < floors).any():
+    if not is_faint.any():
         return is_faint
-    is_faint &= np.isfinite(rows).all(-1)
+    is_faint = is_faint & np.isfinite(rows).all(-1)
     faint = rows[is_faint]
     hertz, power = periodogram(faint, rate, ("tukey", 0.1))
     bands = [
@@ -54,6 +60,17 @@ def is_faint_noise(rows: np.ndarray, rate: float, floors: np.ndarray) -> np.ndar
     is_ripple |= np.ptp(np.quantile(faint, (0.02, 0.98), axis=1), 0) < rounding
     is_faint[is_faint] = is_ripple | (means.max(0) < _EVEN * means.min(0))
     return is_faint
+
+
+def is_steady(rows: np.ndarray, rate: float) -> bool:
+    """Tell pieces of one unchanging noise from those of EEG, whose rhythms wax and wane."""
+    hertz, power = periodogram(rows, rate, "hann")
+    bands = [power[:, (hertz >= low) & (hertz < high)] for low, high in pairwise(_BANDS[1:])]
+    if len(rows) < 8 or min(band.shape[1] for band in bands) < 8:
+        return False
+    # By chance, the log of the sum of n bins under a Hann window has a variance of about 2 / n.
+    ratios = [np.log(band.sum(1) + 1e-300).var(ddof=1) * band.shape[1] / 2 for band in bands]
+    return bool(np.mean(ratios) < _STEADY**2)
 
 
 def fall(rows: np.ndarray, rate: float) -> np.ndarray:

@@ -55,6 +55,8 @@ def _check_electrodes(
         if leads.is_reference[column] and leads.is_paired[:, column].any():
             messages.append(f"{name} is flat at 0 throughout, and is taken for the reference.")
         own, unit = spreads[:, column], channels.microvolts[pick]
+        is_noise = _coloured_noise(pieces[:, column], leads.rate, leads.floors[column])
+        is_eeg[is_noise, column] = False
         own = own[is_eeg[:, column]] if is_eeg[:, column].any() else own[own > 1e-9 / (unit or 1)]
         if channels.kinds[pick] == "other" or not len(own):
             continue
@@ -63,12 +65,36 @@ def _check_electrodes(
         # This looks ahead, so online it only stands in for a unit that is missing.
         if leads.floors[column] and is_eeg[:, column].any() and (offline or not is_plausible):
             leads.floors[column] = max(usual / _FAINTER, leads.floors[column] * is_plausible)
+            leads.noise_levels[column] = 2 * spreads[is_noise, column].max(initial=0)
+        elif is_noise.any():
+            messages.append(
+                f"{name} seems to hold only an amplifier's noise for "
+                f"{is_noise.mean():.0%} of the time. Stages there mean nothing: check the lead, "
+                "and mark the stretch with a BAD_ annotation."
+            )
         if checks_unit and unit and not is_plausible:
             messages.append(
                 f"{name} has an amplitude of {usual * unit:.3g} microvolts, which no EEG has. "
                 "Check the unit, and pass unit= to read_night if the header is wrong."
             )
     return messages
+
+
+def _coloured_noise(pieces: np.ndarray, rate: float, floor: float) -> np.ndarray:
+    """Flag an electrode's faintest pieces if they never change, and are far too faint for EEG.
+
+    One window of such noise cannot be told from faint EEG, since its spectrum falls too.
+    """
+    spreads, is_alive = pieces.std(-1), ~screening.is_flat(pieces)
+    if not (floor and is_alive.any()):
+        return np.zeros(len(pieces), bool)
+    is_low = is_alive & (spreads < _FAINTER / 2 * np.quantile(spreads[is_alive], 0.01))
+    if not is_low.any():
+        return is_low
+    others, level = spreads[is_alive & ~is_low], np.median(spreads[is_low])
+    is_faint = level < floor or (len(others) > 2 and _FAINTER * level < np.median(others))
+    is_white = screening.is_faint_noise(pieces, rate, is_low)[is_low].mean() > 0.9
+    return is_low & bool(is_faint and not is_white and screening.is_steady(pieces[is_low], rate))
 
 
 def _check_spectra(name: str, leads: Leads, pieces: np.ndarray, times: np.ndarray) -> list[str]:
