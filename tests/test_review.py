@@ -180,6 +180,20 @@ def test_it_asks_about_the_epoch_that_decides_rem_latency():
     assert first_rem == [np.flatnonzero(y == 4)[0], stray]
 
 
+def test_a_rem_period_before_lights_off_does_not_hide_the_one_that_decides():
+    X, _, y = staged()
+    stray = np.flatnonzero(y == 2)[3]
+    probabilities = 0.01 + 0.95 * np.eye(5)[y]
+    probabilities[[0, stray]] = [0.01, 0.01, 0.01, 0.01, 0.96]
+    probabilities[100:] = 0.18 + 0.1 * np.eye(5)[y[100:]]
+    stages, found = np.array(STAGES)[np.r_[4, y[1:]]], []
+    for lights_off in (0, 1):
+        review = Review(X, probabilities, classes=STAGES)
+        review.keep_to(np.arange(len(y)) >= lights_off)
+        found.append(played(review, stages, 20)[stray])
+    assert found == ["REM", "N2"]
+
+
 def test_yasas_table_is_read_by_its_headings():
     X, probabilities, y = staged()
     table = pd.DataFrame(probabilities, columns=["W", "N1", "N2", "N3", "R"]).sort_index(axis=1)

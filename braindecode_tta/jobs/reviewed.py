@@ -127,6 +127,7 @@ class Reviewed:
         if not self.night.in_bed().any():
             self.night.lights = None, None
             self.notes.append("No epoch lies from lights off to lights on, so neither is used.")
+        self.review.keep_to(self.night.in_bed()[self.night.slots])
 
     def _fit(self, entries: list[Entry]) -> Iterator[tuple[int, int]]:
         """Give the position and class of each answer that this staging has a place for."""

@@ -104,8 +104,9 @@ class Review:
         is_open, count = self._is_open(), int((self._answers != _OPEN).sum())
         if not (n and is_open.any()):
             return np.zeros(0, int)
-        posterior, classes = self._solved(), np.where(self._is_usable, self.columns(), _UNSCORED)
-        moves = sorted(posterior.decides_first(group, classes, is_open) for group in self._groups)
+        posterior, counts = self._solved(), self._is_usable & self._is_in_bed
+        classes = np.where(counts, self.columns(), _UNSCORED)
+        moves = sorted(posterior.decides_first(g, classes, is_open & counts) for g in self._groups)
         deciding = [row for move, row in moves if move > _WORTH_ASKING and count >= _ROUND]
         wishes = [
             deciding.pop() if deciding and turn % _ROUND < _DECIDING else None
@@ -262,6 +263,13 @@ class Review:
         """
         return np.where(self._answers == _UNSCORED, _UNSCORED, self.predict_proba().argmax(1))
 
+    def keep_to(self, is_in_bed: np.ndarray) -> None:
+        """Look for sleep onset and the first REM period among these windows alone.
+
+        :meta private:
+        """
+        self._is_in_bed = is_in_bed
+
     def _begin(
         self,
         bands: np.ndarray,
@@ -285,7 +293,7 @@ class Review:
         groups = np.array([[bool(own - {"W"}), own == {"REM"}] for own in stages]).T
         self._groups = [g for g in groups if has_runs and all(stages) and 0 < g.sum() < len(g)]
         self._answers, self._n_audits = np.full(len(gaps), _OPEN), 0
-        self._last_audit = self._posterior = None
+        self._is_in_bed, self._last_audit, self._posterior = np.ones(len(gaps), bool), None, None
 
     def _is_open(self) -> np.ndarray:
         return self._is_usable & (self._answers == _OPEN)
