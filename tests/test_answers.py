@@ -15,7 +15,7 @@ from sklearn.metrics import cohen_kappa_score
 
 from braindecode_tta import TestTimeAdapter
 from braindecode_tta.cli import main
-from braindecode_tta.datasets import read_hypnogram
+from braindecode_tta.datasets import STAGES, read_hypnogram, read_night
 from braindecode_tta.evaluation import sleep_statistics
 from tests import nights, reviews
 from tests.reviews import STAGE, N, answered, review, summary, table, tell
@@ -212,6 +212,27 @@ def test_yasa_reads_its_hypnogram(stages):
     hypnogram = yasa.Hypnogram.from_json(exported("yasa"))
     assert hypnogram.hypno.tolist() == [{"W": "WAKE", "unscored": "UNS"}.get(s, s) for s in stages]
     assert hypnogram.hypno.index[2] == nights.START + timedelta(minutes=1)
+
+
+@pytest.mark.parametrize("kind", ["edf", "mne", "yasa", "csv"])
+def test_each_export_falls_on_its_recording_again(kind, stages):
+    night = read_night("in/a.edf", exported(kind), channels="C3-M2")
+    rows = night.get_metadata()  # of the scored epochs
+    expected = {3000 * k: STAGES.index(stage) for k, stage in enumerate(stages) if stage in STAGES}
+    assert dict(zip(rows.i_start_in_trial, rows.target, strict=True)) == expected
+
+
+def test_a_hypnogram_that_yasa_saved_keeps_its_epochs_and_its_clock():
+    import yasa
+
+    start = pd.Timestamp("2024-03-01 23:10:20", tz="Europe/Paris")
+    yasa.Hypnogram(["W", "ART", "N2", "R"], freq="20s", start=start).to_json("a.json")
+    found = read_hypnogram("a.json")
+    assert found.description.tolist() == ["W", "unscored", "N2", "REM"]
+    assert (found.onset.tolist(), f"{found.orig_time:%d %T}") == ([0, 20, 40, 60], "01 23:10:20")
+    Path("a.json").write_text(Path("a.json").read_text().replace("20s", "20"))
+    with pytest.raises(ValueError, match="freq"):
+        read_hypnogram("a.json")
 
 
 def test_the_csv_has_epochs_and_clock_times_and_an_edited_one_is_kept(stages):

@@ -18,6 +18,7 @@ from . import (
     scoringhero,
     table,
     wonambi,
+    yasa,
 )
 from .file import HypnogramFile
 from .scoring import Scoring
@@ -34,6 +35,7 @@ FORMATS: dict[str, tuple[Callable[[HypnogramFile], bool], Callable[[HypnogramFil
     "RemLogic XML": (remlogic.is_xml, remlogic.read_xml),
     "NSRR": (nsrr.fits, nsrr.read),
     "ScoringHero": (scoringhero.fits, scoringhero.read),
+    "YASA": (yasa.fits, yasa.read),
     "Dreem": (dreem.fits, dreem.read),
     "Elan": (elan.fits, elan.read),
     "long list": (listing.is_long, listing.read_long),
