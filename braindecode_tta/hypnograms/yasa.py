@@ -21,4 +21,5 @@ def read(source: HypnogramFile) -> Scoring:
     length = pd.to_timedelta(str(source.json["freq"]), errors="coerce").total_seconds()
     if not (isinstance(values, list) and length > 1e-4 and (start or written is None)):
         raise ValueError("its values, its freq or its start cannot be read. Save it again")
-    return of_values(list(map(str, values)), source, Stated(length, start=start and moment(start)))
+    stated = Stated(length, start=moment(start) if start else None)
+    return of_values(list(map(str, values)), source, stated)
