@@ -4,6 +4,7 @@ import copy
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
@@ -109,6 +110,16 @@ def test_bad_labels_leave_the_earlier_calibration(adapter):
         with pytest.raises(ValueError, match=message):
             adapter.calibrate(X, labels, groups)
     assert adapter.calibration is before
+
+
+@pytest.mark.parametrize("form", [list, pd.Series, np.array])
+def test_each_recording_may_bring_its_own_labels(form):
+    stages = np.array(STAGES)[nights.simulated()[1]]
+    starter, raws = TestTimeAdapter.pretrained("starter"), [nights.raw(), nights.raw()]
+    expected = starter.score(raws, np.r_[stages, stages[::-1]])
+    assert starter.score(raws, [form(stages), form(stages[::-1])]) == expected
+    with pytest.warns(UserWarning, match="2 scored recordings"):
+        assert starter.calibrate(raws, [form(stages), form(stages)]).calibration_["n_labels"] == 80
 
 
 def test_the_starter_takes_names_and_its_fit_points_to_calibrate():

@@ -6,6 +6,7 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -223,6 +224,18 @@ def test_a_bad_answer_leaves_the_others_as_they_were(positions, labels, message)
     assert_array_equal(review.predict_proba(), opened({1: 3}).predict_proba())
 
 
+def test_a_networks_tensor_and_numbers_beside_unscored_are_taken():
+    X, probabilities, _ = staged()
+    review = Review(X, torch.tensor(probabilities, requires_grad=True))
+    review.tell([1, 2], np.array([3, "unscored"]))
+    assert_array_equal(review.predict(), opened({1: 3, 2: -1}).predict())
+
+
+def test_an_unscored_window_is_not_given_the_class_minus_one():
+    review = Review(staged()[0], np.full((N, 2), 0.5), classes=[-1, 1])
+    assert review.tell([0, 1, 2], [-1, 1, "unscored"]).predict()[:3].tolist() == [-1, 1, -2]
+
+
 def test_what_is_no_recording_with_its_probabilities_is_refused(network):
     X, probabilities, y = staged()
     for arguments, message in [
@@ -231,6 +244,7 @@ def test_what_is_no_recording_with_its_probabilities_is_refused(network):
         ((X, probabilities * np.nan), "Row 0"),
         ((X[1:], probabilities), "299 windows.*300 rows"),
         (([X[:100], X[100:]], probabilities), "2 recordings"),
+        (([helpers.as_raw(X.reshape(1, -1), ["C3"])] * 2, probabilities), "2 recordings"),
         ((X, probabilities, 0), "sfreq"),
         ((X, probabilities, 100, ["a", "b"]), "each of 5 columns"),
     ]:

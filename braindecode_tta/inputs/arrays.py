@@ -35,8 +35,9 @@ def as_array(values: Any) -> np.ndarray:
 def joined(values: Any) -> np.ndarray:
     """Convert labels or ids to an array. A list of arrays, one for each recording, is joined."""
     is_list = isinstance(values, list | tuple) and len(values) > 0
-    if is_list and all(isinstance(v, np.ndarray | torch.Tensor) and v.ndim == 1 for v in values):
-        return np.concatenate([joined(part) for part in values])
+    if is_list and all(isinstance(v, list) or getattr(v, "ndim", 0) == 1 for v in values):
+        parts = [np.asarray(part) if isinstance(part, list) else joined(part) for part in values]
+        return np.concatenate(parts)
     return np.asarray(values.cpu() if isinstance(values, torch.Tensor) else values)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from ..hypnograms.stages import STAGES, stage_of_word
-from ..inputs import Layout, Windows, as_windows, split_recordings
+from ..inputs import Layout, Windows, as_array, as_windows, split_recordings
+from ..inputs.kinds import is_list_of_recordings
 from ..labels import scored
 from ..utils.bands import band_amplitudes
 from ..utils.usable import usable
@@ -24,7 +25,8 @@ def checked_probabilities(probabilities: Any, classes: Any) -> tuple[np.ndarray,
         elif any(isinstance(label, str) for label in classes):
             raise ValueError(f"probabilities has the columns {names}, not {list(classes)}.")
     try:
-        values = np.array(probabilities, float)
+        is_tensor = isinstance(probabilities, torch.Tensor)
+        values = np.array(as_array(probabilities) if is_tensor else probabilities, float)
     except (TypeError, ValueError):
         values = np.zeros(0)
     if values.ndim != 2 or values.shape[1] < 2 or not len(values):
@@ -46,6 +48,9 @@ def checked_probabilities(probabilities: Any, classes: Any) -> tuple[np.ndarray,
 
 def one_recording(X: Any, n_windows: int) -> Windows:
     """Cut ``X`` into the windows that a stager gave this many rows for."""
+    if is_list_of_recordings(X):
+        _require_count_of_one(len(X))
+        (X,) = X
     layout = Layout()
     if isinstance(X, mne.io.BaseRaw):
         lengths = (30, int(X.duration / n_windows), X.duration / n_windows)
@@ -64,7 +69,11 @@ def one_recording(X: Any, n_windows: int) -> Windows:
 
 def require_one(windows: Windows) -> None:
     """Refuse several recordings at once, or none."""
-    if (count := len(split_recordings(windows))) != 1:
+    _require_count_of_one(len(split_recordings(windows)))
+
+
+def _require_count_of_one(count: int) -> None:
+    if count != 1:
         raise ValueError(f"X holds {count} recordings, and a review is of one. Review each alone.")
 
 
@@ -107,6 +116,8 @@ def _column(label: Any, classes: list) -> int:
     """Find a label, or another spelling of its stage; -1 if it is not there."""
     if label in classes:
         return classes.index(label)
+    if isinstance(label, str) and label in (texts := list(map(str, classes))):
+        return texts.index(label)  # NumPy makes text of the numbers that stand beside "unscored"
     stages = [stage_of_word(str(name)) for name in classes]
     # A number means a stage only where the two orders agree.
     if tuple(stages) == STAGES and label in range(len(STAGES)):

@@ -157,12 +157,14 @@ class Review:
         Returns
         -------
         ndarray, shape (n,)
-            A window that was answered as unscored has -1 or, among names, ``"unscored"``.
+            A window that was answered as unscored has -1 (or -2, if that is a class) or, among
+            names, ``"unscored"``.
         """
         columns, is_named = self.columns(), self.classes_.dtype.kind in "UO"
         if (columns >= 0).all():
             return self.classes_[columns]
-        return np.append(self.classes_, "unscored" if is_named else _UNSCORED)[columns]
+        mark = "unscored" if is_named else -2 if -1 in self.classes_.tolist() else -1
+        return np.append(self.classes_, mark)[columns]
 
     def predict_proba(self) -> np.ndarray:
         """Give every window's probabilities. Those of an answered window are 0 and 1.
