@@ -129,6 +129,32 @@ def test_drifting_clocks_and_a_locked_file_lose_nothing(network, X, tmp_path, mo
     assert_allclose((last["source_time"], last["lsl_time"]), (17.5, 18.2))
 
 
+def test_a_successor_is_joined_even_if_the_next_search_would_miss_it(
+    network, X, tmp_path, monkeypatch
+):
+    hung, successor, joined = Mock(uid="hung"), Mock(uid="successor"), []
+    described = StreamInfo("bed", "eeg", 1, 100, "float32", "bed")
+    described.set_channel_names(["C3-M2"])
+    described.set_channel_units("microvolts")
+
+    def join(source, **_):
+        joined.append(source)
+        if len(joined) == 2:
+            signal.raise_signal(signal.SIGINT)
+        silence = np.zeros((0, 1)), np.zeros(0)
+        return Mock(**{"get_sinfo.return_value": described, "pull_chunk.return_value": silence})
+
+    searches = Mock(side_effect=[[hung], [hung, successor], [hung]])
+    monkeypatch.setattr("mne_lsl.lsl.resolve_streams", searches)
+    monkeypatch.setattr("mne_lsl.lsl.StreamInlet", join)
+    monkeypatch.setattr("braindecode_tta.jobs.lsl._STALL", 0)
+    monkeypatch.chdir(tmp_path)
+    TestTimeAdapter(network, "frozen").fit(helpers.as_epochs(X, ["C3-M2"])).save("adapter")
+    command = "live adapter --stream bed --out bed.tsv --architecture tests.helpers:cnn"
+    assert not main(command.split())
+    assert joined == [hung, successor]
+
+
 def test_a_stream_that_goes_away_is_named_and_waited_for(network, X, tmp_path, monkeypatch, capsys):
     """A real outlet that closes only at times says so: this inlet always does."""
     samples, stamps = X.reshape(-1, 1), np.arange(X.size) / 100

@@ -49,10 +49,13 @@ class LiveRun:
             self._files = files = LiveFiles(self._out, self._setup)
             for message in (*files.notes, f"Waiting for the stream {self._name!r}."):
                 self._say(message)
+            seen = None
             try:
                 while not stop.is_set():
-                    if (inlet := self._connect()) is not None:
-                        self._follow(*inlet, stop)
+                    # A second search could miss the successor that the last one has just found.
+                    inlet, seen = self._connect(seen or self._sources()), None
+                    if inlet is not None:
+                        seen = self._follow(*inlet, stop)
                         self._release(self._stamps.settle())
             finally:
                 if self._stream is not None:
@@ -67,8 +70,7 @@ class LiveRun:
         # Asking for two makes it wait for a second one, beside a first that still answers.
         return self._lsl.resolve_streams(0.5, name=self._name, minimum=2)
 
-    def _connect(self) -> tuple[Any, str] | None:
-        found = self._sources()
+    def _connect(self, found: list[Any]) -> tuple[Any, str] | None:
         found = [source for source in found if source.uid not in self._abandoned] or found[:1]
         if len(found) > 1:
             raise ValueError(f"There are {len(found)} streams named {self._name!r}. Rename one.")
@@ -115,7 +117,8 @@ class LiveRun:
             files.begin()
         self._stamps.is_reconnected = self._is_new_segment = True
 
-    def _follow(self, inlet: Any, uid: str, stop: threading.Event) -> None:
+    def _follow(self, inlet: Any, uid: str, stop: threading.Event) -> list[Any] | None:
+        """Read an inlet for as long as it serves. If another takes over, give those now there."""
         heard, is_stalled = time.monotonic(), False
         while True:
             is_last = stop.is_set()  # what has arrived by now is still answered
@@ -123,7 +126,7 @@ class LiveRun:
                 samples, stamps = inlet.pull_chunk(0.0, _CHUNK)
             except RuntimeError:
                 self._say(f"The stream {self._name!r} went away. Waiting for it.")
-                return
+                return None
             if len(stamps):
                 heard, is_stalled, stamps = time.monotonic(), False, stamps + self._offset
                 self._held = np.r_[self._held[0], samples], np.r_[self._held[1], stamps]
@@ -132,16 +135,17 @@ class LiveRun:
                     self._follow_clock(inlet)
                     self._save_if_free()
             elif is_stalled:
-                if any(source.uid not in {uid, *self._abandoned} for source in self._sources()):
+                found = self._sources()
+                if any(source.uid not in {uid, *self._abandoned} for source in found):
                     self._say(f"Another stream named {self._name!r} has appeared, and takes over.")
                     self._abandoned.add(uid)
-                    return
+                    return found
             elif time.monotonic() - heard > _STALL:
                 is_stalled = True
                 self._release(self._stamps.settle())
                 self._say(f"The stream {self._name!r} has stalled. Waiting for it.")
             if is_last and len(stamps) < _CHUNK:
-                return
+                return None
             stop.wait(0 if len(stamps) else 0.005)
 
     def _follow_clock(self, inlet: Any) -> None:
