@@ -68,6 +68,12 @@ def load(name):
     )
 
 
+@cache
+def recordings(name="sleep"):
+    data = load(name)
+    return [data[data.recordings == own] for own in np.unique(data.recordings)]
+
+
 def other_lab(subject=18):
     """Load a UCD night as the networks take it: centred, and standardised as it has no unit."""
     psg = folder() / "files" / f"ucddb{subject:03d}.edf"

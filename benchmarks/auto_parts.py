@@ -9,7 +9,15 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from _shared import N_FOLDS, load, run_parts, show, source_network, source_profile, ucd_network
+from _shared import (
+    N_FOLDS,
+    recordings,
+    run_parts,
+    show,
+    source_network,
+    source_profile,
+    ucd_network,
+)
 from sklearn.metrics import f1_score
 
 from braindecode_tta import TestTimeAdapter
@@ -102,15 +110,9 @@ PARTS = {
 }
 
 
-@cache
-def recordings(is_sleep):
-    data = load("sleep" if is_sleep else "workload")
-    return [data[data.recordings == name] for name in np.unique(data.recordings)]
-
-
 def score(case, method="auto"):
     (name, mode, shift), scores = CASES[case], []
-    for night in recordings(name != "eegnet"):
+    for night in recordings("workload" if name == "eegnet" else "sleep"):
         if name == "ucd":
             network, profile = ucd_network("cnn")
             profile = None if "bare" in case else profile

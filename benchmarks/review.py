@@ -17,7 +17,7 @@ from _shared import (
     N_FOLDS,
     TABLES,
     folder,
-    load,
+    recordings,
     run_parts,
     show,
     source_network,
@@ -33,12 +33,6 @@ from braindecode_tta.evaluation import review_curve
 
 STRATEGIES = ("review", "least confident", "random", "no network")
 STAGERS = {"cnn, same lab": "cnn", "cnn, other lab": "ucd cnn", "chambon, other lab": "ucd chambon"}
-
-
-@cache
-def recordings(name="sleep"):
-    data = load(name)
-    return [data[data.recordings == name] for name in np.unique(data.recordings)]
 
 
 def smoothed(network, profile):

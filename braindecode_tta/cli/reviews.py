@@ -148,7 +148,7 @@ def _say_notes(staged: Staged, name: str) -> None:
 def _name_what_waits(staged: Staged) -> None:
     found = lists.lists_in(staged.path)
     for stem, name in staged.nights().items():
-        if staged.why_not(name):
+        if not staged.records[name]["can_review"]:
             continue
         try:
             for path in lists.waiting(staged, name, found.get(stem.casefold(), [])):

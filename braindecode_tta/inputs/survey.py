@@ -92,9 +92,10 @@ def _coloured_noise(pieces: np.ndarray, rate: float, floor: float) -> np.ndarray
     if not is_low.any():
         return is_low
     others, level = spreads[is_alive & ~is_low], np.median(spreads[is_low])
-    is_faint = level < floor or (len(others) > 2 and _FAINTER * level < np.median(others))
+    if not (level < floor or (len(others) > 2 and _FAINTER * level < np.median(others))):
+        return np.zeros(len(pieces), bool)
     is_white = screening.is_faint_noise(pieces, rate, is_low)[is_low].mean() > 0.9
-    return is_low & bool(is_faint and not is_white and screening.is_steady(pieces[is_low], rate))
+    return is_low & (not is_white and screening.is_steady(pieces[is_low], rate))
 
 
 def _check_spectra(name: str, leads: Leads, pieces: np.ndarray, times: np.ndarray) -> list[str]:

@@ -109,8 +109,9 @@ class Windows:
         pieces = zip(owners[starts], np.split(rows, starts[1:]), strict=True)
         return np.concatenate([self.parts[owner].read(piece) for owner, piece in pieces])
 
-    def blocks(self, size: int) -> Iterator[np.ndarray]:
-        """Read all rows, ``size`` at a time."""
+    def blocks(self, size: int = 0) -> Iterator[np.ndarray]:
+        """Read all rows, ``size`` at a time: by default, about a million values."""
+        size = size or 2**20 // prod(self.window_shape) + 1
         return (self.read(start, start + size) for start in range(0, len(self), size))
 
     def take(self, positions: np.ndarray) -> "Windows":

@@ -39,7 +39,7 @@ def read(path: Path) -> list[Entry]:
     return sorted(own, key=lambda row: _number(row.get("number", "")) or len(rows) + 1e9)
 
 
-def add(path: Path, log: list[Entry], entries: Sequence[Entry], drafts: Path) -> list[Entry]:
+def add(path: Path, log: list[Entry], entries: Sequence[Entry], drafts: Path) -> None:
     """Put the file on disk with more rows, whole or not at all. The caller holds the lock."""
     if path.exists() and (content := path.read_bytes()) != _written(log):
         # Somebody has saved it from another program, and may have added what is no row.
@@ -47,7 +47,6 @@ def add(path: Path, log: list[Entry], entries: Sequence[Entry], drafts: Path) ->
     time = datetime.now().astimezone().isoformat(timespec="seconds")
     log = [*log, *(dict.fromkeys(COLUMNS, "") | entry | {"time": time} for entry in entries)]
     publish(path, _written(log), drafts)
-    return log
 
 
 def standing(log: Sequence[Entry]) -> list[Entry]:

@@ -1,7 +1,7 @@
 """Calibrate an adapter on the nights of a reviewed folder, or on recordings with hypnograms."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -83,7 +83,7 @@ def calibrate(setup: Setup, nights: list[Labelled]) -> tuple[Calibration, list[s
         parts += timed.windows(one.night.onsets).parts
         labels.append(columns[one.labels])
     calibration, said = calibrated(
-        replace(setup.recipe, calibration=None),
+        setup.recipe,
         lambda recipe: scaled(Windows(parts), None, recipe.offline),
         np.concatenate(labels),
         None,

@@ -4,7 +4,6 @@ import csv
 import io
 import json
 from collections.abc import Callable
-from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -34,7 +33,7 @@ def _edf(reviewed: Reviewed) -> bytes:
     stages = {label: stage_of_word(label) for label in reviewed.labels}
     texts = {k: f"Sleep stage {short.get(s, s)}" if s else k for k, s in stages.items()}
     events = [(onset, length, texts.get(text, text)) for onset, length, text in _events(reviewed)]
-    start = datetime.fromisoformat(night.start) if night.start else None
+    start = night.began
     # The header has two digits for the year.
     date = start.date() if start and night.is_dated and 1985 <= start.year < 2085 else None
     edfio.Edf(
@@ -49,7 +48,7 @@ def _edf(reviewed: Reviewed) -> bytes:
 def _mne(reviewed: Reviewed) -> bytes:
     """Write annotations that count from the first sample, which is when ``orig_time`` is."""
     night, events = reviewed.night, _events(reviewed)
-    start = datetime.fromisoformat(night.start) if night.start and night.is_dated else None
+    start = night.began if night.is_dated else None
     extras = [{"software": MARK} for _ in events]
     with TemporaryDirectory() as folder:
         path = Path(folder, "stages-annot.fif")

@@ -7,7 +7,6 @@ from ..hypnograms.stages import UNSCORED, as_number
 from . import tables
 from .answers import Entry
 from .ownership import publish, set_aside, sha, sha_of
-from .records import HIDDEN
 from .reviewed import OPEN, Reviewed
 from .staged import Staged
 
@@ -40,7 +39,7 @@ def write_list(staged: Staged, name: str, count: int, lists: list[Path]) -> str:
             for k in asked
         ]
         content = "".join(map(tables.line, [("epoch", "onset", "clock", "stage"), *rows])).encode()
-        state, private = staged.state(stem), staged.path / HIDDEN / "reviews"
+        state, private = staged.state(stem), staged.private
         for path in (path for path in lists if sha_of(path) != state.get("list")):
             staged.say(f"The earlier {path} is kept as {set_aside(path, private)}.")
         taken = {k: v for k, v in state.get("taken", {}).items() if k.endswith("_stages.tsv")}

@@ -75,7 +75,8 @@ class Records:
         """Read the records that another process has written since."""
         for name in names or [path.stem for path in self._records.glob("[!.]*.night")]:
             path = self._records / f"{name}.night"
-            if self._read_at.get(name) != (mark := (path.stat().st_mtime_ns, path.stat().st_ino)):
+            status = path.stat()
+            if self._read_at.get(name) != (mark := (status.st_mtime_ns, status.st_ino)):
                 self._read_at[name] = mark
                 try:
                     self._keep(name, storage.read(path, "night"))

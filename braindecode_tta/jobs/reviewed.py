@@ -39,16 +39,14 @@ class Reviewed:
         """Work everything out from a night's rows."""
         self.log, self.notes = log, []
         own = [entry for entry in log if entry["signal"].lower() in ("", self.signal)]
-        if n_stale := sum(e["action"] == "answer" for e in answers.standing(log)) - sum(
-            e["action"] == "answer" for e in answers.standing(own)
-        ):
+        self.entries = answers.standing(own)
+        given = [entry for entry in self.entries if entry["action"] == "answer"]
+        if n_stale := sum(e["action"] == "answer" for e in answers.standing(log)) - len(given):
             self.notes.append(
                 f"The recording has changed since {n_stale} answers were given. They are kept, and "
                 "not applied. If its signal is the same, empty their column 'signal'."
             )
-        self.entries = answers.standing(own)
         self._audit()
-        given = [entry for entry in self.entries if entry["action"] == "answer"]
         earlier = self._told(given[:-RECENT])[1]
         self.given, self.classes = self._told(given)
         self.n_just_changed = int((self.classes != earlier).sum())

@@ -26,7 +26,7 @@ class Staged:
                 f"There is no folder {path}. Name the --out of an earlier braindecode-tta predict."
             )
         self.path, self.say, self.records = path, say, records or Records(path, path / HIDDEN)
-        self._private = path / HIDDEN / "reviews"
+        self.private = path / HIDDEN / "reviews"
         self._opened = lru_cache(4)(self._open)
 
     def file(self, stem: str, kind: str) -> Path:
@@ -61,8 +61,8 @@ class Staged:
     @contextmanager
     def changing(self, name: str) -> Iterator[Reviewed]:
         """Give a night that no other process can change meanwhile."""
-        self._private.mkdir(exist_ok=True)
-        with locked(self._private / "lock", self.path, 10):
+        self.private.mkdir(exist_ok=True)
+        with locked(self.private / "lock", self.path, 10):
             self.records.refresh([name])
             yield self.reviewed(name)
 
@@ -70,13 +70,13 @@ class Staged:
         """Put rows on disk, and only then let them count. Call it within :meth:`changing`."""
         path = self.file(self.records.stem(night.night.name), "answers")
         signed = [entry | {"scorer": scorer, "signal": night.signal} for entry in entries]
-        answers.add(path, night.log, signed, self._private)
+        answers.add(path, night.log, signed, self.private)
         night.follow(answers.read(path))
 
     def row(self, name: str) -> dict[str, Any]:
         """Give the summary's cells that follow the answers, and keep ``_reviewed.tsv`` current."""
         stem, row = self.records.stem(name), {"n_answered": 0, "n_inferred": 0}
-        if self.why_not(name):
+        if not self.records[name]["can_review"]:
             return row
         state = self.state(stem)
         try:
@@ -91,14 +91,14 @@ class Staged:
     def state(self, stem: str) -> dict[str, Any]:
         """Read what was last derived for a night, and what was taken from its lists."""
         try:
-            return dict(json.loads((self._private / f"{stem}.json").read_text()))
+            return dict(json.loads((self.private / f"{stem}.json").read_text()))
         except (FileNotFoundError, ValueError, TypeError):  # all of it can be derived again
             return {}
 
     def note(self, stem: str, **changes: Any) -> None:
         """Change a night's :meth:`state`. Call it within :meth:`changing`."""
         content = json.dumps(self.state(stem) | changes).encode()
-        publish(self._private / f"{stem}.json", content, self._private)
+        publish(self.private / f"{stem}.json", content, self.private)
 
     def _open(self, name: str, key: str) -> Reviewed:
         return Reviewed(self.records.night(name), self.records[name]["content"], key)
@@ -122,6 +122,6 @@ class Staged:
                 )
             # Noted first, so that a kill at any moment leaves a file that is known to be ours.
             self.note(stem, wrote=[digest, sha(content)])
-            publish(path, content, self._private)
+            publish(path, content, self.private)
             self.note(stem, wrote=[sha(content)], row=row, stamp=self._stamp(name))
         return row

@@ -121,19 +121,23 @@ class Night:
         return [f"By its annotations the lights were off for {share:.0%} of the recording only."]
 
     @property
+    def began(self) -> datetime | None:
+        """The start by the clock, if it is known."""
+        return datetime.fromisoformat(self.start) if self.start else None
+
+    @property
     def is_dated(self) -> bool:
         """Whether the day of the start is known, and not only its time."""
-        start = self.start and datetime.fromisoformat(self.start)
+        start = self.began
         return bool(start and start - NO_DATE > timedelta(31) and start.date() != ANONYMOUS.date())
 
     def clock(self, seconds: float) -> str:
         """Give the time of day at an onset, or nothing if the start is unknown."""
-        start = self.start and datetime.fromisoformat(self.start)
-        return f"{start + timedelta(seconds=seconds):%H:%M:%S}" if start else ""
+        return f"{self.began + timedelta(seconds=seconds):%H:%M:%S}" if self.began else ""
 
     def ticks(self) -> dict[float, str]:
         """Label some round times within the recording: by the clock, or else from the start."""
-        start = datetime.fromisoformat(self.start) if self.start else NO_DATE
+        start = self.began or NO_DATE
         first = 3600 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6
         end = self.onsets[-1] + self.duration
         step = next((s for s in (60, 300, 900, 3600) if end < 12 * s), 3600 * (end // 43200 + 1))

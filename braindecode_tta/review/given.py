@@ -79,8 +79,8 @@ def _require_count_of_one(count: int) -> None:
 
 def measured(windows: Windows, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
     """Give each window's band amplitudes, and flag those that hold a signal."""
-    size, bands, flags = 2**20 // int(np.prod(windows.window_shape)) + 1, [], []
-    for x in windows.blocks(size):
+    bands, flags = [], []
+    for x in windows.blocks():
         bands.append(band_amplitudes(x, windows.layout.sfreq or sfreq))
         flags.append(usable(torch.from_numpy(np.array(x, float))))
     return np.concatenate(bands), np.concatenate(flags)
