@@ -86,12 +86,13 @@ def test_any_class_that_the_stager_never_gave_is_learnt(classes, in_runs, lead, 
 @given(st.integers(0, 19), st.integers(0, 10), SEEDS)
 def test_a_stray_epoch_that_decides_a_latency_is_found(stage, offset, lights_off, seed):
     """The stager is sure of it, and has far more doubt of the epochs that decide nothing."""
-    y, label = np.repeat([0, 2, 3, 4, 2, 0, 4], [70, 40, 30, 30, 50, 30, 50]), STAGES.index(stage)
+    rng, label = np.random.default_rng(seed), STAGES.index(stage)
+    y = np.r_[np.repeat([0, 2, 3, 4], [70, 40, 30, 30]), rng.integers(5, size=80).repeat(10)]
     stray, first = {"N2": 10, "REM": 70}[stage] + offset, np.argmax(y == label)
     y[:lights_off] = label  # a nap, which must not hide it
     probabilities = sure_of(y, 5, 0.95)
     probabilities[stray], probabilities[170:] = sure_of(label, 5, 0.95), sure_of(y[170:], 5, 0.1)
-    review = Review(rhythms(y, 1, np.random.default_rng(seed)), probabilities, classes=STAGES)
+    review = Review(rhythms(y, 1, rng), probabilities, classes=STAGES)
     review.keep_to(np.arange(len(y)) >= lights_off)
     stages = played(review, np.array(STAGES)[y], 20)
     assert lights_off + np.argmax(stages[lights_off:] == stage) == first

@@ -7,19 +7,18 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
-# Band amplitudes are clipped at this many standard deviations, so that artefacts rule nothing.
-_CLIP = 4
-# Their copy that is smoothed over time: its Gaussian's width in windows, and its weight.
-_SMOOTHING, _SMOOTHED = 2, 2
+from ..utils.bands import CLIP, SMOOTHING
+
+# The weight of the band amplitudes' smoothed copy, against 1 for their own.
+_SMOOTHED = 2
 # The squared distance, and the number of windows, over which likeness falls to 1/e.
 _NEAR, _SOON = 3, 16
 # The variance of errors that windows share if the stager sees them alike, and they are near, soon
 # after each other, or neither; and if they are only near.
 _SHARED = (0.2, 0.3, 0.1, 0.2)
-# The variance of an answer that no other window shares, slips included.
+# The part of an answer that nothing foretells, slips included: no other window shares that much
+# of its variance, and the stager's probabilities give way to even ones by as much.
 _NOISE = 0.2
-# The stager's probabilities count this much, and even ones the rest: stagers are too sure.
-_TRUST = 0.8
 # A correction is scaled by this power of the share of its variance that the answers explain.
 _CAUTION = 0.25
 # Even a window with a clear lead has this much doubt, against 1 for a tie.
@@ -31,12 +30,12 @@ def embedded(bands: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
     if not len(bands):
         return bands
     z = bands - np.median(bands, axis=0)
-    z = z.clip(-_CLIP * z.std(0), _CLIP * z.std(0))
+    z = z.clip(-CLIP * z.std(0), CLIP * z.std(0))
     axes, sizes, _ = np.linalg.svd(z - z.mean(0), full_matrices=False)
     z = axes * np.sqrt(sizes)  # half whitened
     if runs is not None:
         stretches = np.split(z, np.flatnonzero(np.diff(runs)) + 1)
-        smoothed = [gaussian_filter1d(stretch, _SMOOTHING, axis=0) for stretch in stretches]
+        smoothed = [gaussian_filter1d(stretch, SMOOTHING, axis=0) for stretch in stretches]
         z = np.c_[z, _SMOOTHED * np.concatenate(smoothed)]
     return z / (np.sqrt(np.square(z).sum(1).mean()) or 1)
 
@@ -73,7 +72,7 @@ class Posterior:
     def __init__(self, kernel: Kernel, rows: np.ndarray, answers: np.ndarray) -> None:
         n_classes = kernel.probabilities.shape[1]
         self._kernel, self._factors = kernel, kernel(rows)
-        prior = _TRUST * kernel.probabilities + (1 - _TRUST) / n_classes
+        prior = (1 - _NOISE) * kernel.probabilities + _NOISE / n_classes
         weights = np.eye(n_classes)[answers] - prior[rows]
         if len(rows):
             lower = cholesky(self._factors[:, rows] + _NOISE * np.eye(len(rows)), lower=True)
@@ -86,7 +85,7 @@ class Posterior:
         self.scores = prior + correction
         self.probabilities = kernel.probabilities
         if len(rows):
-            corrected = (kernel.probabilities + correction / _TRUST).clip(1e-3 / n_classes)
+            corrected = (kernel.probabilities + correction / (1 - _NOISE)).clip(1e-3 / n_classes)
             self.probabilities = corrected / corrected.sum(1, keepdims=True)
 
     def most_telling(self, wishes: list[int | None], is_open: np.ndarray) -> np.ndarray:

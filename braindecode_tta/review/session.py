@@ -17,9 +17,9 @@ from .audit import Audit
 from .regression import Kernel, Posterior, embedded
 
 _UNSCORED, _OPEN = -1, -2
-# After the first ten answers, up to two in every ten settle sleep onset or the first REM period,
-_ROUND, _DECIDING = 10, 2
-# if they can be expected to move it by this many windows.
+# After the first ten answers, one in ten may settle sleep onset and one the first REM period,
+_ROUND = 10
+# if it can be expected to move it by this many windows.
 _WORTH_ASKING = 10
 
 
@@ -109,7 +109,7 @@ class Review:
         moves = sorted(posterior.decides_first(g, classes, is_open & counts) for g in self._groups)
         deciding = [row for move, row in moves if move > _WORTH_ASKING and count >= _ROUND]
         wishes = [
-            deciding.pop() if deciding and turn % _ROUND < _DECIDING else None
+            deciding.pop() if deciding and turn % _ROUND < len(self._groups) else None
             for turn in range(count, count + min(n, is_open.sum()))
         ]
         return posterior.most_telling(wishes, is_open)
