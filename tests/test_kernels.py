@@ -128,17 +128,26 @@ def test_the_shortcuts_can_be_switched_off(is_plain, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("layer", "is_replaced"),
+    "layer",
     [
-        (nn.Conv1d(1, 1, 401, padding="same"), False),
-        (nn.Conv2d(1, 4, (1, 64), padding=(0, 32)), False),
-        (nn.Conv1d(1, 1, 401, padding="valid"), True),
-        (nn.Conv2d(1, 8, (1, 64), padding=(0, 32)), True),
-        (nn.Conv1d(3, 3, 65, padding=32, groups=3), True),
+        nn.Conv1d(1, 1, 401, padding="same"),
+        nn.Conv2d(1, 4, (1, 64), padding=(0, 32)),
+        nn.Conv1d(1, 1, 401, padding="valid"),
+        nn.Conv2d(1, 8, (1, 64), padding=(0, 32)),
+        nn.Conv1d(3, 3, 65, padding=32, groups=3),
+        nn.Conv1d(1, 8, 400, 50, 200),
+        nn.Conv2d(2, 4, (2, 4), padding="same", dilation=(1, 3)),
+        nn.Conv2d(2, 4, (3, 40), (2, 3), (1, 20)),
     ],
 )
-def test_a_few_widely_padded_filters_are_left_to_torch(layer, is_replaced):
-    assert (faster_forward(layer) is not None) == is_replaced
+@pytest.mark.parametrize("n_windows", [1, 3])
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+def test_wide_padding_gives_the_same_and_is_never_left_to_onednn(layer, n_windows, monkeypatch):
+    x = torch.randn(n_windows, layer.in_channels, *[5] * (layer.weight.ndim - 3), 500)
+    expected, paddings, convolve = layer(x), [], nn.functional.conv2d
+    monkeypatch.setattr(nn.functional, "conv2d", lambda *a: paddings.append(a[4]) or convolve(*a))
+    assert_close(faster_forward(layer)(x), expected, atol=1e-5, rtol=1e-5)
+    assert n_windows == 1 or paddings == [(0, 0)]
 
 
 def test_a_hook_between_the_layers_prevents_folding():

@@ -14,9 +14,8 @@ Forward = Callable[[Tensor], Tensor]
 _FEW_VALUES = 2048
 # With no more electrodes than this, a batch of them does not repay oneDNN's start.
 _FEW_ROWS = 3
-# With this much padding, oneDNN is up to ten times slower in channels-last order, unless the
-# filters fill its vectors.
-_WIDE_PADDING, _VECTOR = 16, 8
+# oneDNN is up to ten times slower if it has to pad this much itself.
+_WIDE_PADDING = 16
 
 
 def faster_forward(layer: nn.Module) -> Forward | None:
@@ -24,7 +23,7 @@ def faster_forward(layer: nn.Module) -> Forward | None:
     if "forward" in vars(layer):  # its owner has replaced it already
         return None
     if is_plain_convolution(layer):
-        return _Convolution(layer) if _suits_channels_last(layer) else None
+        return _Convolution(layer)
     if _computes(layer, nn.ELU) and layer.alpha == 1 and not layer.inplace:
         return _elu
     if _computes(layer, nn.MaxPool1d) and not layer.return_indices:
@@ -56,26 +55,18 @@ def _computes(layer: nn.Module, kind: type[nn.Module]) -> bool:
     return type(layer).forward is kind.forward
 
 
-def _suits_channels_last(layer: Any) -> bool:
-    reach = layer.dilation[-1] * (layer.kernel_size[-1] // 2)
-    padding = {"same": reach, "valid": 0}.get(layer.padding, layer.padding[-1])
-    is_depthwise = 1 < layer.groups == layer.out_channels
-    fills_vectors = is_depthwise or layer.out_channels // layer.groups % _VECTOR == 0
-    return fills_vectors or padding < _WIDE_PADDING
-
-
 class _Convolution:
     """Convolves batches in channels-last order, which saves oneDNN two transposes a layer."""
 
     def __init__(self, layer: Any) -> None:
         self._layer = layer
-        self._geometry = layer.stride, layer.padding, layer.dilation
-        if isinstance(layer, nn.Conv1d):
-            padding = layer.padding if isinstance(layer.padding, str) else (0, *layer.padding)
-            self._geometry = (1, *layer.stride), padding, (1, *layer.dilation)
-        is_unpadded = isinstance(layer.padding, str) or layer.padding[0] == 0
+        left, right, top, bottom = (*layer._reversed_padding_repeated_twice, 0, 0)[:4]
+        is_padded_here = left >= _WIDE_PADDING or (left, top) != (right, bottom)
+        self._margins = (left, right, top, bottom) if is_padded_here else None
+        stride, dilation = (1, *layer.stride)[-2:], (1, *layer.dilation)[-2:]
+        self._geometry = stride, (0, 0) if is_padded_here else (top, left), dilation
         is_row = isinstance(layer, nn.Conv2d) and layer.kernel_size[0] == layer.stride[0] == 1
-        self._is_rowwise = is_row and is_unpadded
+        self._is_rowwise = is_row and not top
         self._converted: tuple[Tensor, int, Tensor] | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -86,6 +77,7 @@ class _Convolution:
         if len(x) == 1 or x.ndim != weight.ndim:
             return layer._conv_forward(x, weight, layer.bias)
         planes = x if x.ndim == 4 else x.unsqueeze(2)
+        planes = planes if self._margins is None else F.pad(planes, self._margins)
         y = F.conv2d(planes, self._kernel(weight), layer.bias, *self._geometry, layer.groups)
         return y if x.ndim == 4 else y.squeeze(2)
 
