@@ -96,3 +96,26 @@ def test_the_traces_are_those_of_the_epoch_in_microvolts_after_a_pause():
     shown, recorded = np.array(lane["values"], float), nights.eeg()[24_000:27_500]
     assert np.isnan(shown[:500]).all() == (not keep[7])
     assert np.ptp(shown[500:] * lane["microvolts"] / 1000 - recorded) < 0.2
+
+
+@pytest.mark.parametrize("n_asked", [0, 10])
+def test_the_random_answers_of_an_audit_do_not_say_how_much_is_left(n_asked):
+    """They all agree with the stager, and none of the ten before them does."""
+    reviews.staged()
+    client, path, body = opened()
+
+    def post(**fields):
+        body.update(fields)
+        state = client.post(f"{path}?token=secret", json=body).json
+        body["revision"] = state["revision"]
+        return state
+
+    staged = client.get(f"{path}?token=secret").json["state"]["classes"]
+    for position in range(n_asked):
+        post(position=position, stage=(staged[position] + 1) % 5)
+    state = post(action="audit")
+    while "audit" in state:
+        asked = state["asked"]
+        state = post(action="answer", is_blind=True, position=asked, stage=staged[asked])
+    assert state["n_answered"] == 40 + n_asked
+    assert state["recent"][1] >= 10 if n_asked else state["recent"][1] is None

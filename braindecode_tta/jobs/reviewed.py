@@ -47,9 +47,12 @@ class Reviewed:
                 "not applied. If its signal is the same, empty their column 'signal'."
             )
         self._audit()
-        earlier = self._told(given[:-RECENT])[1]
+        # An audit's windows are random, so what they change says nothing of the hard ones left.
+        recent = [k for k, entry in enumerate(given) if entry["via"] != "audit"][-RECENT:]
+        earlier = self._told([entry for k, entry in enumerate(given) if k not in recent])[1]
         self.given, self.classes = self._told(given)
-        self.n_just_changed = int((self.classes != earlier).sum())
+        n_changed = int((self.classes != earlier).sum())
+        self.n_just_changed = n_changed if len(recent) == RECENT else None
         self._set_lights()
         if unfit := len(given) - len(list(self._fit(given))):
             self.notes.append(

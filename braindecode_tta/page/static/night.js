@@ -70,7 +70,7 @@ function renderResults() {
   $("statistics").tHead.replaceChildren(tableRow("th", ["", "Stager", "Now"]));
   $("statistics").tBodies[0].replaceChildren(...night.headings.map((name, k) => tableRow("td", [name, before[k], now[k]])));
   // The bar is full while those answers change a tenth of the night.
-  const isEarly = state.n_answered < n_recent, max = night.slots.length / 10;
+  const isEarly = n_changed === null, max = night.slots.length / 10;
   Object.assign($("left"), { max, value: isEarly ? max : n_changed });
   $("left-words").textContent = isEarly
     ? `This shows after ${n_recent} answers. About 40 are usual.`
