@@ -52,6 +52,15 @@ def test_explained_is_high_for_the_stages_and_nil_for_smooth_nonsense(night):
     assert explained(X, np.arange(len(y)) // 10 % 5) < 0.1
 
 
+def test_the_candidate_in_force_is_not_run_a_second_time(network, night):
+    rows = []
+    network.register_forward_pre_hook(lambda _, x: rows.extend(r.numpy().tobytes() for r in x[0]))
+    X = night[0][:200].astype("f4")
+    TestTimeAdapter(network).predict(X)
+    assert {rows.count(window.tobytes()) for window in X} == {1}
+    assert len(rows) > 2 * len(X)  # the others are
+
+
 def test_a_loose_electrode_is_no_state(night):
     X, y = night[0].copy(), night[1]
     X[300:420] = np.random.default_rng(0).normal(0, 5, X[300:420].shape)

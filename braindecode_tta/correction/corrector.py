@@ -103,10 +103,8 @@ class Corrector(Stateful):
             trusted = {name: 0 * values for name, values in found.items()}
         if any((trusted[name] != found[name]).any() for name in found):
             setting = 0 * setting  # it was voted for on top of them
-        correction, parts = (
-            repairs.correction_of(trusted, setting),
-            repairs.parts_of(trusted, setting),
-        )
+        correction = repairs.correction_of(trusted, setting)
+        parts = repairs.parts_of(trusted, setting)
         self.applied, self.moments = None if correction.is_idle else correction.fields(), moments
         self.restored()
         if n_moved := sum(a is not b for a, b in zip(moments, source, strict=True)):

@@ -125,7 +125,9 @@ class OnlineCorrector(Corrector):
         is_due &= not self.has_no_runs
         has_repairs = not trials[1].is_idle
         is_due[:, 0] &= has_repairs
-        if is_due.any():
+        # A candidate that is in force has just been run.
+        outputs[:, 1 : 1 + len(trials)] = outputs[:, :1] * (is_due & self._is_in_force)[..., None]
+        if (is_due := is_due & ~self._is_in_force).any():
             columns, rows = is_due.T.nonzero()
             tried = [trials[c](x[rows[columns == c]]) for c in dict.fromkeys(columns.tolist())]
             outputs[rows, 1 + columns] = self._softmax(self._logits(torch.cat(tried), self.moments))
@@ -155,6 +157,7 @@ class OnlineCorrector(Corrector):
             nothing = {name: 0 * values for name, values in self.repairs.items()}
             self._tried = [correction_of(nothing, 0 * settings[0])]
             self._tried += [correction_of(self.repairs, setting) for setting in settings]
+            self._is_in_force = np.array([tried.equals(self._correction) for tried in self._tried])
         return self._tried
 
     @torch.no_grad()

@@ -96,6 +96,12 @@ class Correction:
         """Whether it changes nothing."""
         return not (self.offset.any() or self.log_response.any() or (self.gain != 1).any())
 
+    def equals(self, other: "Correction | None") -> bool:
+        """Tell whether it does the same as another, or as none."""
+        if other is None:
+            return self.is_idle
+        return all(map(np.array_equal, self.fields(), other.fields()))
+
     def fields(self) -> tuple[np.ndarray, ...]:
         """Give the arguments that make it again."""
         return self.offset, self.gain, self.log_response
