@@ -9,11 +9,13 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 from scipy.special import softmax
 
-from ..utils.bands import CLIP, SMOOTHING, band_amplitudes
+from ..utils.bands import CLIP, band_amplitudes
 from ..utils.stateful import Stateful
 
 # A probability counts as at least this, so that no class is beyond recall.
 FLOOR = 1e-4
+# The inputs' copy over time: a Gaussian of this many windows, or online a mean that fades so fast.
+_SMOOTHING = 2
 # Online, the lab's usual band amplitudes count as this many windows of the recording so far.
 _USUAL_WEIGHT = 100
 
@@ -84,11 +86,10 @@ class Calibrator(Stateful):
         return np.c_[x, np.ones(len(x))]
 
     def _over_time(self, x: np.ndarray, is_new: bool) -> np.ndarray:
-        """Smooth with a Gaussian or, online, with a mean that fades as fast."""
         self.smoothed = None if is_new else self.smoothed
         if self._offline or not len(x):
-            return gaussian_filter1d(x, SMOOTHING, axis=0)
-        kept, before = np.exp(-1 / SMOOTHING), x[:1] if self.smoothed is None else self.smoothed
+            return gaussian_filter1d(x, _SMOOTHING, axis=0)
+        kept, before = np.exp(-1 / _SMOOTHING), x[:1] if self.smoothed is None else self.smoothed
         smoothed = lfilter([1 - kept], [1, -kept], x, axis=0, zi=kept * before)[0]
         self.smoothed = smoothed[-1:]
         return smoothed

@@ -19,8 +19,8 @@ _RIDGE = 0.005
 # The shares of the calibration that are tried. One recording says nothing of other people, so it
 # gets no more than half.
 _STRENGTHS = np.linspace(0, 1, 5)
-# One recording is checked in this many stretches of time, and many in at most this many folds.
-_STRETCHES, _MOST_FOLDS = 5, 20
+# More recordings than this are left out several at a time, which bounds the time of the check.
+_MOST_FOLDS = 20
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,9 @@ def _checked(
     probabilities = np.concatenate([one.probabilities for one in recordings])
     groups = np.arange(len(inputs)).repeat([len(own) for own in inputs])
     is_scored, is_alone = labels >= 0, len(recordings) == 1
-    parts = (is_scored.cumsum() - is_scored) * _STRETCHES // is_scored.sum() if is_alone else groups
-    folds, shifts = parts % _MOST_FOLDS, np.zeros_like(probabilities)
+    # Stretches of one recording stand in for the people that the check needs.
+    stretches = (is_scored.cumsum() - is_scored) * ENOUGH_PEOPLE // is_scored.sum()
+    folds, shifts = stretches if is_alone else groups % _MOST_FOLDS, np.zeros_like(probabilities)
     for fold in np.unique(folds[is_scored]):
         if (rows := is_scored & (folds != fold)).any():
             weights = _fitted(x[rows], probabilities[rows], labels[rows])

@@ -1,4 +1,4 @@
-"""Bring what formats 1 to 3 saved into today's form. Only ``storage.read`` comes here."""
+"""Bring what formats 1 to 4 saved into today's form. Only ``storage.read`` comes here."""
 
 import warnings
 from dataclasses import replace
@@ -15,6 +15,7 @@ from ..inputs.live import Cutter
 from ..methods.parts.safeguards import Snapshot
 from ..stream import Stream
 from .corrections import migrate
+from .reviews import FormerKernel
 
 # What as_published() gave in format 1, where that has changed since.
 _FORMERLY_PUBLISHED: dict[str, dict[str, Any]] = {
@@ -49,8 +50,12 @@ def upgraded(content: dict[str, Any], kind: str, path: Path, reader: Any) -> dic
                 stacklevel=5,
             )
         return {"signal": None, "calibration": None, **content}
-    if kind == "night":  # they are now worked out from its stages
-        content["night"].pop("statistics", None)
+    if kind == "review":
+        return content | {"kernel": FormerKernel}
+    if kind == "night":
+        content["night"].pop("statistics", None)  # they are now worked out from its stages
+        if content["night"].get("for_review"):
+            content["night"]["for_review"]["kernel"] = FormerKernel
     return _of_stream(content, path, reader) if kind == "stream" and reader else content
 
 

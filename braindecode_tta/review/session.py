@@ -14,13 +14,11 @@ from ..utils.checks import NonNegativeCount, check_value
 from ..utils.storage import PathLike
 from . import given
 from .audit import Audit
-from .regression import Kernel, Posterior, embedded
+from .regression import Kernel, Posterior
 
 _UNSCORED, _OPEN = -1, -2
-# After the first ten answers, one in ten may settle sleep onset and one the first REM period,
+# After the first ten answers, one in ten may settle sleep onset and one the first REM period.
 _ROUND = 10
-# if it can be expected to move it by this many windows.
-_WORTH_ASKING = 10
 
 
 class Review:
@@ -81,6 +79,8 @@ class Review:
     def from_parts(cls, *parts: Any) -> Self:
         """Begin from band amplitudes, probabilities, usable windows, gaps, classes and a seed.
 
+        What an earlier format saved adds the kernel that it was corrected with.
+
         :meta private:
         """
         review = cls.__new__(cls)
@@ -107,7 +107,7 @@ class Review:
         posterior, counts = self._solved(), self._is_usable & self._is_in_bed
         classes = np.where(counts, self.columns(), _UNSCORED)
         moves = sorted(posterior.decides_first(g, classes, is_open & counts) for g in self._groups)
-        deciding = [row for move, row in moves if move > _WORTH_ASKING and count >= _ROUND]
+        deciding = [row for move, row in moves if move > 1 and count >= _ROUND]
         wishes = [
             deciding.pop() if deciding and turn % _ROUND < len(self._groups) else None
             for turn in range(count, count + min(n, is_open.sum()))
@@ -236,7 +236,7 @@ class Review:
         """
         audit = self._last_audit and vars(self._last_audit)
         state = {"answers": self._answers, "audit": audit, "n_audits": self._n_audits}
-        storage.write(path, "review", {"parts": self._parts, **state})
+        storage.write(path, "review", {"parts": self._parts, **state}, self._kernel.former_format)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -253,7 +253,7 @@ class Review:
             The review, with its answers and its audit.
         """
         saved = storage.read(path, "review")
-        review = cls.from_parts(*saved["parts"])
+        review = cls.from_parts(*saved["parts"], saved.get("kernel"))
         review._answers, review._n_audits = saved["answers"], saved["n_audits"]
         review._last_audit = saved["audit"] and Audit(**saved["audit"])
         return review
@@ -280,16 +280,15 @@ class Review:
         gaps: np.ndarray,
         classes: Any,
         seed: int,
+        kernel: type[Kernel] | None = None,
     ) -> None:
         self.classes_, self._is_usable, self._seed = np.array(classes), is_usable, seed
         self._parts = bands, probabilities, is_usable, gaps, self.classes_.tolist(), seed
-        stretches, bands = gaps.cumsum(), bands[is_usable]
+        stretches = gaps.cumsum()
         follows = np.diff(stretches[is_usable], prepend=-1) == 0
-        has_runs = come_in_runs(probabilities[is_usable].argmax(1), follows, bands)
-        places = embedded(bands, stretches[is_usable] if has_runs else None)
-        laid = np.zeros((len(gaps), places.shape[1]))
-        laid[is_usable] = places
-        self._kernel = Kernel(laid, probabilities, stretches if has_runs else None)
+        has_runs = come_in_runs(probabilities[is_usable].argmax(1), follows, bands[is_usable])
+        runs = stretches if has_runs else None
+        self._kernel = (kernel or Kernel)(bands, probabilities, is_usable, runs)
         # The classes whose first window a sleep statistic hangs on: any sleep, and REM.
         stages = [stages_in(name) or frozenset() for name in class_names(self.classes_)]
         groups = np.array([[bool(own - {"W"}), own == {"REM"}] for own in stages]).T

@@ -5,12 +5,11 @@ from scipy.fft import rfft, rfftfreq
 
 # The edges of 13 bands, in Hz: narrow where spindles and alpha lie.
 _EDGES = np.array([0.5, 1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 30, 40])
+N_BANDS = len(_EDGES) - 1
 # Neighbours that correlate this much show classes that come in runs.
 _RUNS = 0.2
 # Amplitudes are clipped at this many standard deviations, so that artefacts rule nothing.
 CLIP = 4
-# Where classes come in runs, a copy is smoothed over this many windows.
-SMOOTHING = 2
 
 
 def band_amplitudes(x: np.ndarray, sfreq: float) -> np.ndarray:

@@ -16,7 +16,9 @@ import safetensors.numpy
 import torch
 from safetensors import SafetensorError, safe_open
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+# Version 5 changed these kinds alone. The others stay at 4, which more releases can read.
+_AT_VERSION_5 = ("review", "night")
 
 PathLike = str | os.PathLike[str]
 _Result = TypeVar("_Result")
@@ -62,13 +64,13 @@ def replacing(path: PathLike, drafts: Path | None = None) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+def write(path: PathLike, kind: str, content: dict[str, Any], version: int | None = None) -> None:
     """Write nested dicts, tuples, arrays, tensors and plain values atomically."""
     arrays: dict[str, np.ndarray] = {}
     tree = json.dumps(_encode(content, arrays))
     metadata = {
         "format": f"braindecode-tta {kind}",
-        "format_version": str(FORMAT_VERSION),
+        "format_version": str(version or _version_of(kind)),
         "content": tree,
         "checksum": _checksum(tree, arrays),
     }
@@ -95,17 +97,17 @@ def read(path: PathLike, kind: str, reader: Any = None) -> dict[str, Any]:
     if metadata.get("format") != f"braindecode-tta {kind}":
         found = metadata.get("format", "file of another program")
         raise ValueError(f"{path} is a {found}, not a saved {kind}.")
-    version = metadata.get("format_version", "")
-    if version.isdecimal() and int(version) > FORMAT_VERSION:
+    version, present = metadata.get("format_version", ""), _version_of(kind)
+    if version.isdecimal() and int(version) > present:
         raise ValueError(
-            f"{path} has format version {version}, newer than the version {FORMAT_VERSION} that "
+            f"{path} has format version {version}, newer than the version {present} that "
             "this release reads. Upgrade braindecode-tta."
         )
     tree = metadata.get("content", "")
     if not version.isdecimal() or metadata.get("checksum") != _checksum(tree, arrays):
         raise ValueError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
     content = _decode(json.loads(tree), arrays)
-    if int(version) < FORMAT_VERSION:  # the only way into that module
+    if int(version) < present:  # the only way into that module
         return import_module("braindecode_tta.legacy.formats").upgraded(content, kind, path, reader)
     return content
 
@@ -142,6 +144,10 @@ def plain(value: Any) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     return getattr(value, "__qualname__", None) or repr(value)
+
+
+def _version_of(kind: str) -> int:
+    return FORMAT_VERSION if kind in _AT_VERSION_5 else 4
 
 
 def _checksum(tree: str, arrays: dict[str, np.ndarray]) -> str:
