@@ -194,6 +194,28 @@ def test_a_reviewed_folder_of_format_version_4_goes_on():
     assert (reviews.summary().n_answered, reviews.summary().lights_off) == (3, 60)
 
 
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_review_keeps_its_stages_however_often_it_is_saved(version, tmp_path):
+    folder = TESTS / "saved" / f"v{version}"
+    review = Review.load(folder / "channels.review")
+    review.tell(0, 2).save(tmp_path / "again")
+    for opened in (review, Review.load(tmp_path / "again")):
+        assert_allclose(
+            opened.forget(0).predict_proba(), np.load(folder / "channels.npy"), atol=1e-6
+        )
+    assert f'"format_version":"{version}"'.encode() in (tmp_path / "again").read_bytes()
+
+
+@pytest.mark.usefixtures("_in_a_folder")
+def test_a_reviewed_folder_of_format_version_5_opens():
+    shutil.copytree(TESTS / "saved" / "v5" / "folder", "out")
+    before = reviews.table("reviewed", "night")
+    Path("out/night_reviewed.tsv").unlink()
+    assert reviews.review("--apply") == 0
+    assert reviews.table("reviewed", "night").equals(before)
+    assert (before.source == "inferred").any()
+
+
 def test_preprocessing_of_format_version_1_still_opens(X):
     rest = BandPass(100).stream(resume=SAVED / "preprocessing").push(X[11:])
     assert_allclose(rest, BandPass(100).transform(X)[11:], atol=1e-5)

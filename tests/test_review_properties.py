@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -52,6 +52,8 @@ def test_an_answer_spreads_over_time_within_its_stretch_and_only_in_runs(lengths
 
 @settings(max_examples=30)
 @given(st.integers(2, 5), st.sampled_from([1, 2, 16, 64]), SEEDS)
+@example(2, 64, 3)  # with all axes of the bands, these two lose the class in the noise
+@example(2, 64, 7)
 def test_shuffled_trials_gain_and_their_order_does_not_count(n_classes, n_chans, seed):
     rng, n = np.random.default_rng(seed), 200
     y, order = rng.integers(n_classes, size=n), rng.permutation(n)
