@@ -11,7 +11,7 @@ import numpy as np
 from ..inputs.edf import NO_DATE
 from .clocks import Time, as_time, since_first
 from .scoring import Clock
-from .stages import as_number, plain_words, simplified
+from .stages import GROUPED, as_number, plain_words, simplified
 from .stated import SECONDS, unit_named
 
 Role = Literal["onset", "end", "duration", "epoch", None]
@@ -32,7 +32,6 @@ _IN_EPOCHS = re.compile(r"\w (in )?epoch(s|en|e)?$")
 _ELAPSED = re.compile("elaps|relativ|since|offset|fromstart|laufzeit|ecoule")
 _WALL = re.compile("clock|uhr|timeofday|date|heure|hora|local|absolut")
 _IDENTIFIER = re.compile(r"\b(id|uu?id|guid|hash|subject|patient|participant)\b")
-_GROUPED = re.compile(r"[1-9]\d{0,2}([,.' \u2019\xa0\u202f])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _MINUTES_SECONDS = re.compile(r"(?<![h:])\bm{1,2}(in)?:s")
 
 
@@ -93,7 +92,7 @@ def read_column(
 def _without_thousands(heading: str, cells: list[str], is_stage: np.ndarray) -> list[str]:
     """Drop the marks that group digits, where they cannot be decimal marks."""
     staged = {cell for cell, flag in zip(cells, is_stage, strict=True) if flag}
-    grouped = [match for cell in staged if (match := _GROUPED.fullmatch(cell))]
+    grouped = [match for cell in staged if (match := GROUPED.fullmatch(cell))]
     if not grouped:
         return cells
     mark = grouped[0][1]
@@ -109,7 +108,7 @@ def _without_thousands(heading: str, cells: list[str], is_stage: np.ndarray) -> 
                 f"{grouped[0][0]!r} in its column {heading!r} may have thousands or decimals. "
                 "Save the numbers with no separator of thousands"
             )
-    return [cell.replace(mark, "") if _GROUPED.fullmatch(cell) else cell for cell in cells]
+    return [cell.replace(mark, "") if GROUPED.fullmatch(cell) else cell for cell in cells]
 
 
 def _read_all(cells: list[str], read: Callable[[str], float | None]) -> np.ndarray:

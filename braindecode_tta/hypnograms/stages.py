@@ -10,6 +10,8 @@ from typing import Any
 #: The five AASM stages, in the order of their labels 0 to 4.
 STAGES = ("W", "N1", "N2", "N3", "REM")
 UNSCORED = "unscored"
+# A number with a mark between its thousands, which is the first group.
+GROUPED = re.compile(r"[1-9]\d{0,2}([,.'\s\u2019])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 
 CONVENTIONS = (
     "Pass codes=, for example {0: 'W', 1: 'N1', 2: 'N2', 3: 'N3', 4: 'REM'} (AASM order, as in "

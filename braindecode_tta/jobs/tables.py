@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..hypnograms.excel import sheets
-from ..hypnograms.stages import UNSCORED, as_number
+from ..hypnograms.stages import GROUPED, UNSCORED, as_number
 from ..hypnograms.text import decoded, rows_of
 
 
@@ -43,8 +43,7 @@ def numbers(cells: list[str], n_fit: Callable[[list], int]) -> list:
 
 def ungrouped(text: str) -> str:
     """Take out what may stand between thousands."""
-    match = re.fullmatch(r"([1-9]\d{0,2}([,.'\s\u2019])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d+)?", text)
-    return match[1].replace(match[2], "") + (match[3] or "") if match else text
+    return text.replace(match[1], "") if (match := GROUPED.fullmatch(text)) else text
 
 
 def line(cells: Iterable[object]) -> str:

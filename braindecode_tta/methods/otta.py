@@ -77,15 +77,12 @@ class _OTTAState(AlignedState):
         windows = self.keep(x, method.buffer_size)
         if method.alignment is not None:
             self.whitening = whitener(self._reference(covariances(windows))).to(x)
-        windows = self.aligned(windows)
-        logits = self.statistics.see(
-            windows if method.statistics == "batch" else windows[-len(x) :]
-        )
+        windows, logits = self.predict(windows, len(x))
         updated = self.statistics.refresh() or method.alignment is not None
         if self.count % self._network.whole(method.buffer_size) == 0:
             with torch.enable_grad():
                 updated |= self.learner.step(entropy(self.statistics.recall(windows)).mean())
-        return logits[-len(x) :], {"updated": updated}
+        return logits, {"updated": updated}
 
     def _reference(self, matrices: Tensor) -> Tensor:
         weights = matrices.new_tensor(buffer_weights(len(matrices), self._method.weighting))

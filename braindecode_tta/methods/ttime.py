@@ -77,13 +77,10 @@ class _TTIMEState(AlignedState):
             newest = covariances(x).mean(0).numpy()
             self.covariance = self.covariance + (newest - self.covariance) * len(x) / self.count
             self.whitening = whitener(torch.from_numpy(self.covariance)).to(x)
-        windows = self.aligned(windows)
-        logits = self.statistics.see(
-            windows if method.statistics == "batch" else windows[-len(x) :]
-        )
+        windows, logits = self.predict(windows, len(x))
         updated = method.align
         if self.count >= method.buffer_size:
             with torch.enable_grad():
                 trained = self.statistics.training_pass(windows)
                 updated |= self.learner.step(information_loss(trained / method.temperature))
-        return logits[-len(x) :], {"updated": updated}
+        return logits, {"updated": updated}

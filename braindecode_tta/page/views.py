@@ -60,7 +60,7 @@ def night(reviewed: Reviewed, stem: str) -> dict[str, Any]:
     """Give what no answer changes."""
     own, keys = reviewed.night, dict(zip(STAGES, ("W0", "1", "2", "3", "R5"), strict=True))
     is_staged = set(own.names) == set(STAGES)
-    before = own.statistics().get("Adapted")
+    before = own.statistics("Adapted")
     return {
         "name": stem,
         "key": reviewed.key,
@@ -92,7 +92,7 @@ def state(reviewed: Reviewed) -> dict[str, Any]:
             "asked": reviewed.audited,
             "audit": [agreement["n_drawn"], agreement["size"]],
         }
-    statistics, row = own.statistics(), reviewed.row()
+    statistics, row = own.statistics("Adapted"), reviewed.row()
     return found | {
         "asked": next(iter(reviewed.review.ask(1).tolist()), None),
         "classes": reviewed.classes.tolist(),

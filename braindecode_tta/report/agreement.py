@@ -26,10 +26,7 @@ class Agreement:
     def add(self, night: Night) -> None:
         """Take a night that has a scorer's stages."""
         assert night.scored is not None
-        who, statistics = (
-            "Reviewed" if "Reviewed" in night.hypnograms else "Adapted",
-            night.statistics(),
-        )
+        who, statistics = night.final, night.statistics()
         found = night.hypnograms.get(who, (night.classes(night.adapted),))[0]
         if (both := (night.scored >= 0) & (found >= 0)).any():
             self.scored.append(night.scored[both])

@@ -86,7 +86,12 @@ class Night:
         """Tell whether enough of the time in bed is scored for sleep statistics: nine tenths."""
         return bool(np.mean(self.laid((scored >= 0) | self.bad, True)[self.in_bed()]) >= 0.9)
 
-    def statistics(self) -> dict[str, dict[str, float]]:
+    @property
+    def final(self) -> str:
+        """Whose stages stand: the reviewed ones, if there are any."""
+        return "Reviewed" if "Reviewed" in self.hypnograms else "Adapted"
+
+    def statistics(self, only: str | None = None) -> dict[str, dict[str, float]]:
         """Give the sleep statistics by each of those who staged it, if the classes are stages."""
         ours = {"Frozen": self.frozen, "Adapted": self.adapted}
         found = {who: (self.classes(p), self.names) for who, p in ours.items()} | self.hypnograms
@@ -95,14 +100,13 @@ class Night:
                 np.array([*names, UNSCORED])[self.laid(classes, -1)[self.in_bed()]], self.duration
             )
             for who, (classes, names) in found.items()
-            if all(map(stages_in, names))
+            if only in (None, who) and all(map(stages_in, names))
         }
 
     def results(self) -> dict[str, Any]:
-        """Give the summary's lights, in seconds, and its statistics: the reviewed ones, if any."""
-        statistics = self.statistics()
+        """Give the summary's lights, in seconds, and the final stages' statistics."""
         off, on = (None if time is None else round(time) for time in self.lights)
-        final = statistics.get("Reviewed", statistics.get("Adapted", {}))
+        final = self.statistics(self.final).get(self.final, {})
         return final | {"lights_off": off, "lights_on": on}
 
     def take_clock(

@@ -7,6 +7,7 @@ from ...network.corrections import Corrected, SpatialMixing
 from ..base import Context, Method, State
 from .blocks import StatisticsChoice, make_statistics, require_work
 from .learner import Learner
+from .statistics import BatchStatistics
 
 
 class AlignedState(State):
@@ -33,9 +34,11 @@ class AlignedState(State):
         self.count += len(x)
         return torch.cat(self.buffer)
 
-    def aligned(self, x: Tensor) -> Tensor:
-        """Whiten windows."""
-        return x if self.whitening is None else self.whitening @ x
+    def predict(self, windows: Tensor, n_new: int) -> tuple[Tensor, Tensor]:
+        """Whiten the buffer; give it, and the logits of its newest windows."""
+        windows = windows if self.whitening is None else self.whitening @ windows
+        is_batch = isinstance(self.statistics, BatchStatistics)
+        return windows, self.statistics.see(windows if is_batch else windows[-n_new:])[-n_new:]
 
     def export(self) -> nn.Module:
         frozen = self.statistics.export()
