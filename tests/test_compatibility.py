@@ -181,13 +181,17 @@ def test_files_of_format_version_4_still_open():
     )
 
 
-@pytest.mark.usefixtures("_in_a_folder")
-def test_a_reviewed_folder_of_format_version_4_goes_on():
-    shutil.copytree(TESTS / "saved" / "v4" / "folder", "out")
+def derive_the_reviewed_stages_again(version):
+    shutil.copytree(TESTS / "saved" / version / "folder", "out")
     before = reviews.table("reviewed", "night")
     Path("out/night_reviewed.tsv").unlink()
     assert reviews.review("--apply") == 0
     assert reviews.table("reviewed", "night").equals(before)
+
+
+@pytest.mark.usefixtures("_in_a_folder")
+def test_a_reviewed_folder_of_format_version_4_goes_on():
+    derive_the_reviewed_stages_again("v4")
     Path("out/night_ask.tsv").write_text("epoch\tstage\n30\tW\n")
     assert reviews.review("--apply") == 0
     assert reviews.answered("night") == {3: "N1", 20: "unscored", 30: "W"}
@@ -208,12 +212,8 @@ def test_a_review_keeps_its_stages_however_often_it_is_saved(version, tmp_path):
 
 @pytest.mark.usefixtures("_in_a_folder")
 def test_a_reviewed_folder_of_format_version_5_opens():
-    shutil.copytree(TESTS / "saved" / "v5" / "folder", "out")
-    before = reviews.table("reviewed", "night")
-    Path("out/night_reviewed.tsv").unlink()
-    assert reviews.review("--apply") == 0
-    assert reviews.table("reviewed", "night").equals(before)
-    assert (before.source == "inferred").any()
+    derive_the_reviewed_stages_again("v5")
+    assert (reviews.table("reviewed", "night").source == "inferred").any()
 
 
 def test_preprocessing_of_format_version_1_still_opens(X):

@@ -34,21 +34,21 @@ class Kernel:
         is_usable: np.ndarray,
         runs: np.ndarray | None,
     ) -> None:
-        self.probabilities, self._runs = probabilities, runs
+        self.probabilities, self.runs = probabilities, runs
         places = bands[is_usable]
         if len(places):
             places = self._embedded(places, None if runs is None else runs[is_usable])
-        self._places = np.zeros((len(bands), places.shape[1]))
-        self._places[is_usable] = places
+        self.places = np.zeros((len(bands), places.shape[1]))
+        self.places[is_usable] = places
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Give the covariances of some windows with all: (len(rows), n)."""
-        z, roots, soon = self._places, np.sqrt(self.probabilities), None
+        z, roots, soon = self.places, np.sqrt(self.probabilities), None
         squares = np.square(z).sum(1)
         near = np.exp((2 * z[rows] @ z.T - squares - squares[rows, None]).clip(max=0) / 2)
-        if self._runs is not None:
+        if self.runs is not None:
             soon = np.exp(-np.abs(rows[:, None] - np.arange(len(z))) / _SOON)
-            soon *= self._runs[rows, None] == self._runs
+            soon *= self.runs[rows, None] == self.runs
         return self._shared(near, np.square(roots[rows] @ roots.T), soon)
 
     def heeded(self, explained: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ class Kernel:
     def variance(self) -> float:
         """The covariance of any window with itself."""
         one = np.ones(())
-        return float(self._shared(one, one, None if self._runs is None else one))
+        return float(self._shared(one, one, None if self.runs is None else one))
 
     def _shared(self, near: np.ndarray, alike: np.ndarray, soon: np.ndarray | None) -> np.ndarray:
         """Give each ground for one error the same weight. ``alike`` is as the stager sees them."""
