@@ -10,8 +10,6 @@ from torch.nn import functional as F
 
 Forward = Callable[[Tensor], Tensor]
 
-# Below this many values, one slow operation beats several fast ones.
-_FEW_VALUES = 2048
 # With no more electrodes than this, a batch of them does not repay oneDNN's start.
 _FEW_ROWS = 3
 # oneDNN is up to ten times slower if it has to pad this much itself.
@@ -24,8 +22,6 @@ def faster_forward(layer: nn.Module) -> Forward | None:
         return None
     if is_plain_convolution(layer):
         return _Convolution(layer)
-    if _computes(layer, nn.ELU) and layer.alpha == 1 and not layer.inplace:
-        return _elu
     if _computes(layer, nn.MaxPool1d) and not layer.return_indices:
         return partial(_max_pool, layer)
     if isinstance(layer, nn.GroupNorm):
@@ -91,27 +87,6 @@ class _Convolution:
         is_fixed = not (weight.requires_grad or weight.is_inference())
         self._converted = (weight.detach(), weight._version, kernel) if is_fixed else None
         return kernel
-
-
-def _elu(x: Tensor) -> Tensor:
-    """ELU through tanh, which is as exact as torch's expm1 and several times faster."""
-    if x.numel() < _FEW_VALUES:
-        return F.elu(x)
-    if x.requires_grad and torch.is_grad_enabled():
-        return _DifferentiableELU.apply(x)
-    half = x.clamp_max(0).mul_(0.5).tanh_()
-    return half.div_(torch.rsub(half, 0.5, alpha=0.5)).clamp_min_(x)
-
-
-class _DifferentiableELU(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, x: Tensor) -> Tensor:
-        context.save_for_backward(x)
-        return _elu(x)
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> Tensor:
-        return gradient * context.saved_tensors[0].clamp_max(0).exp()
 
 
 def _max_pool(layer: Any, x: Tensor) -> Tensor:
