@@ -150,6 +150,14 @@ def test_wide_padding_gives_the_same_and_is_never_left_to_onednn(layer, n_window
     assert n_windows == 1 or paddings == [(0, 0)]
 
 
+@pytest.mark.parametrize("padding", [(20,), (1,), "same", "valid"])
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+def test_padding_that_was_changed_after_the_layer_was_made(padding):
+    layer, x = nn.Conv1d(2, 3, 8, padding=2), torch.randn(3, 2, 100)
+    layer.padding = padding
+    assert_close(faster_forward(layer)(x), layer(x), atol=1e-5, rtol=1e-5)
+
+
 def test_a_hook_between_the_layers_prevents_folding():
     model, x = seasoned(depthwise_2d), torch.randn(4, 4, 800)
     model[2].register_forward_hook(lambda *given: given[2].relu())

@@ -56,7 +56,12 @@ class _Convolution:
 
     def __init__(self, layer: Any) -> None:
         self._layer = layer
-        left, right, top, bottom = (*layer._reversed_padding_repeated_twice, 0, 0)[:4]
+        totals = [
+            dilation * (size - 1) * (layer.padding == "same")
+            for dilation, size in zip(layer.dilation, layer.kernel_size, strict=True)
+        ]
+        totals = totals if isinstance(layer.padding, str) else [2 * n for n in layer.padding]
+        (top, bottom), (left, right) = ((n // 2, n - n // 2) for n in (0, *totals)[-2:])
         is_padded_here = left >= _WIDE_PADDING or (left, top) != (right, bottom)
         self._margins = (left, right, top, bottom) if is_padded_here else None
         stride, dilation = (1, *layer.stride)[-2:], (1, *layer.dilation)[-2:]
