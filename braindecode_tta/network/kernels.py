@@ -51,17 +51,22 @@ def _computes(layer: nn.Module, kind: type[nn.Module]) -> bool:
     return type(layer).forward is kind.forward
 
 
+def _padding(layer: Any) -> list[tuple[int, int]]:
+    """Give the number of zeros that a convolution adds before and after each axis."""
+    if layer.padding == "valid":
+        return [(0, 0)] * len(layer.kernel_size)
+    if layer.padding == "same":
+        totals = [d * (k - 1) for d, k in zip(layer.dilation, layer.kernel_size, strict=True)]
+        return [(n // 2, n - n // 2) for n in totals]
+    return [(n, n) for n in layer.padding]
+
+
 class _Convolution:
     """Convolves batches in channels-last order, which saves oneDNN two transposes a layer."""
 
     def __init__(self, layer: Any) -> None:
         self._layer = layer
-        totals = [
-            dilation * (size - 1) * (layer.padding == "same")
-            for dilation, size in zip(layer.dilation, layer.kernel_size, strict=True)
-        ]
-        totals = totals if isinstance(layer.padding, str) else [2 * n for n in layer.padding]
-        (top, bottom), (left, right) = ((n // 2, n - n // 2) for n in (0, *totals)[-2:])
+        (top, bottom), (left, right) = [(0, 0), *_padding(layer)][-2:]
         is_padded_here = left >= _WIDE_PADDING or (left, top) != (right, bottom)
         self._margins = (left, right, top, bottom) if is_padded_here else None
         stride, dilation = (1, *layer.stride)[-2:], (1, *layer.dilation)[-2:]

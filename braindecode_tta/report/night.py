@@ -92,7 +92,7 @@ class Night:
         return "Reviewed" if "Reviewed" in self.hypnograms else "Adapted"
 
     def statistics(self, only: str | None = None) -> dict[str, dict[str, float]]:
-        """Give the sleep statistics by each of those who staged it, if the classes are stages."""
+        """Give the sleep statistics by all who staged it, or by one, if the classes are stages."""
         ours = {"Frozen": self.frozen, "Adapted": self.adapted}
         found = {who: (self.classes(p), self.names) for who, p in ours.items()} | self.hypnograms
         return {
