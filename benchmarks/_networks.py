@@ -57,4 +57,5 @@ NETWORKS = {
     "late_norm": late_norm,
     "residual": lambda: nn.Sequential(SkippedNorm(), *sleep_cnn(8)),
     "eegnet": lambda: EEGNet(n_chans=19, n_outputs=2, n_times=384, kernel_length=32),
+    "ssvep": lambda: EEGNet(n_chans=8, n_outputs=4, n_times=384, F1=16, D=2, kernel_length=64),
 }

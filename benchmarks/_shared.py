@@ -23,6 +23,7 @@ from braindecode_tta.datasets import read_night
 from braindecode_tta.evaluation import compare, summarize
 
 TABLES = Path(__file__).parents[1] / "docs" / "tables"
+FOLDERS = {"sleep": "sleep_edf_5s", "workload": "eegmat", "ssvep": "ssvep"}
 N_FOLDS = 3
 MICROVOLTS_PER_UNIT = 25.0
 
@@ -56,8 +57,8 @@ def folder():
 
 
 def load(name):
-    """Load "sleep" or "workload", in units of 25 microvolts."""
-    paths = sorted((folder() / {"sleep": "sleep_edf_5s", "workload": "eegmat"}[name]).glob("*.npz"))
+    """Load "sleep", "workload" or "ssvep", in units of 25 microvolts."""
+    paths = sorted((folder() / FOLDERS[name]).glob("*.npz"))
     files = [np.load(path) for path in paths]
     lengths = [len(file["y"]) for file in files]
     return Data(

@@ -21,7 +21,7 @@ from _shared import (
 from sklearn.metrics import f1_score
 
 from braindecode_tta import TestTimeAdapter
-from braindecode_tta.correction import decision, evidence, expected, offline, repairs
+from braindecode_tta.correction import decision, evidence, expected, layers, offline, repairs
 from braindecode_tta.correction.constants import CONSTANTS
 from braindecode_tta.evaluation import GaussianNoise, LowPass
 
@@ -106,7 +106,7 @@ PARTS = {
     ),
     "rule: loose electrode": (constant("loose", np.inf), ["loose electrode"]),
     "rule: interleaved classes": (constant("scatter", np.inf), ["shuffled noise"]),
-    "rule: another cap": (constant("few_channels", np.inf), ["workload"]),
+    "rule: another cap": (patch.object(layers, "FEW_CHANNELS", np.inf), ["workload"]),
 }
 
 

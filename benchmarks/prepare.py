@@ -1,6 +1,7 @@
 """Build the benchmarks' folder from the public data sets, and train the source networks.
 
-What is missing is downloaded from PhysioNet, about 2 GB. A stopped run goes on where it was.
+What is missing is downloaded from PhysioNet, about 2 GB, and through MOABB. A stopped run goes on
+where it was.
 """
 
 import argparse
@@ -61,6 +62,33 @@ def workload(folder, downloads, subjects):
         keep(folder / "eegmat" / f"subject{subject:02d}.npz", X=X, y=y, subject=subject)
 
 
+def ssvep(folder, subjects):
+    """Cut MOABB's Kalunga2016 from 2 to 5 s after each cue, at 7 to 45 Hz and 128 Hz."""
+    if not subjects:
+        return
+    from moabb.datasets import Kalunga2016  # slow to import, and needed only here
+
+    dataset, people = Kalunga2016(), {}
+    labels = {dataset.event_id[name]: k for k, name in enumerate(("rest", "13", "17", "21"))}
+    for subject in subjects:
+        sessions = []
+        for number, raw in enumerate(dataset.get_data([subject])[subject]["0"].values()):
+            events = mne.find_events(raw, shortest_event=1, verbose="error")
+            events = events[np.isin(events[:, 2], list(labels))]
+            raw = raw.copy().pick("eeg").filter(7, 45, verbose="error")
+            starts = np.rint((events[:, 0] - raw.first_samp) * 128 / raw.info["sfreq"]) + 2 * 128
+            signal = raw.resample(128, verbose="error").get_data()
+            for start, code in zip(starts.astype(int), events[:, 2], strict=True):
+                if start + 384 <= signal.shape[1]:
+                    sessions.append((signal[:, start : start + 384], labels[code], number))
+        people[subject] = [np.array(values) for values in zip(*sessions, strict=True)]
+    # The unit is unknown. One factor for all keeps the differences between people.
+    factor = 25 / np.median([X.std() for X, _, _ in people.values()])
+    for subject, (X, y, session) in people.items():
+        path = folder / "ssvep" / f"subject{subject:02d}.npz"
+        keep(path, X=factor * X, y=y, session=session, subject=subject)
+
+
 def other_lab(folder, downloads, subject):
     """Keep one EEG channel of one UCD night, whose file has no unit, beside its stages."""
     (folder / "files").mkdir(parents=True, exist_ok=True)
@@ -78,20 +106,27 @@ def train(name, X, y, seed, n_epochs, path):
     if length := SEQUENCES.get(name):
         rows = np.arange(len(y) // length * length).reshape(-1, length)
         X, y = X[rows], y[rows]
-    loader = DataLoader(list(zip(X.astype("f4"), y, strict=True)), 64 // (length or 1), True)
+    fit_network(network, X, y, n_epochs, 64 // (length or 1))
+    with replacing(path) as draft:
+        torch.save(network.state_dict(), draft)
+
+
+def fit_network(network, X, y, n_epochs, batch_size=64):
+    loader = DataLoader(list(zip(X.astype("f4"), y, strict=True)), batch_size, True)
     optimizer = torch.optim.Adam(network.parameters(), 1e-3)
     for windows, stages in (batch for _ in range(n_epochs) for batch in loader):
         optimizer.zero_grad()
         cross_entropy(network(windows).flatten(0, -2), stages.flatten()).backward()
         optimizer.step()
-    with replacing(path) as draft:
-        torch.save(network.state_dict(), draft)
+    return network
 
 
 def networks(folder, n_epochs, ucd_sources):
     (folder / "networks").mkdir(exist_ok=True)
     for name in NETWORKS:
-        data = load("workload" if name == "eegnet" else "sleep")
+        if name == "ssvep" and not (folder / "ssvep").exists():  # no subject was asked for
+            continue
+        data = load({"eegnet": "workload", "ssvep": "ssvep"}.get(name, "sleep"))
         for fold in range(N_FOLDS):
             if not (path := folder / "networks" / f"{name}_fold{fold}.pt").exists():
                 train(name, data.training(fold).X, data.training(fold).y, fold, n_epochs, path)
@@ -110,6 +145,7 @@ def main(arguments=None):
     parser.add_argument("--downloads", type=Path, help="by default, downloads within the folder")
     parser.add_argument("--sleepers", type=int, nargs="+", default=SLEEPERS)
     parser.add_argument("--workload-subjects", type=int, nargs="+", default=range(24))
+    parser.add_argument("--ssvep-subjects", type=int, nargs="*", default=(2, 3, 4, 6, 7, 9, 11, 12))
     parser.add_argument("--ucd-sources", type=int, nargs="+", default=(2, 3))
     parser.add_argument("--epochs", type=int, default=20)
     options = parser.parse_args(arguments)
@@ -117,6 +153,7 @@ def main(arguments=None):
     downloads.mkdir(parents=True, exist_ok=True)
     sleep(options.folder, downloads, options.sleepers)
     workload(options.folder, downloads, options.workload_subjects)
+    ssvep(options.folder, options.ssvep_subjects)
     for subject in {18, *options.ucd_sources}:
         other_lab(options.folder, downloads, subject)
     os.environ["BRAINDECODE_TTA_DATA"] = str(options.folder)

@@ -54,6 +54,7 @@ def ratios(model, X, repeats):
         "auto": ours("auto"),
         "auto with profile": ours("auto", profile=profile),
         "auto on a signal with states": ours("auto", states),
+        "auto on interleaved trials": ours("auto", order="interleaved"),
     }
     times = fastest(loops | runs)
     result = (times[list(runs)] / times[list(loops)].min()).to_dict()

@@ -14,6 +14,7 @@ from .correction.words import Parts, phrase
 from .engine import Engine, Outcome, Recipe
 from .inputs import Windows
 from .methods import Auto, Frozen
+from .order import INTERLEAVED, RUNS, order_of_labels
 from .utils.spectra import power_spectra
 from .utils.usable import LARGEST
 
@@ -27,6 +28,11 @@ _WARNINGS = {
     "less well than the frozen network's (explained {explained:.2f} against {frozen:.2f}). Use "
     "method='frozen' for this recording.",
 }
+_NOT_INTERLEAVED = (
+    "The classes were taken to be interleaved, by the {basis}, but the predictions come in runs. "
+    "If the classes last, as in sleep or drowsiness, pass order='runs'. If not, pass "
+    "order='interleaved' to end this notice."
+)
 
 
 @dataclass(kw_only=True)
@@ -97,12 +103,24 @@ def _judge(
         aligned = np.zeros_like(outcome.probabilities)
         aligned[frozen.answers[0]] = frozen.answers[1]
         reference = float(states.explained(aligned[positions]))
+    known, basis = engine.order.overall(len(windows))
+    if known == INTERLEAVED:  # the signal's lasting states are then none of the classes
+        coverage = 0.0
+        if basis != "declared" and engine.network.batch_norms and _come_in_runs(probabilities):
+            outcome.complaints.append(_NOT_INTERLEAVED.format(basis=basis))
     if (found := verdict(probabilities, coverage, explained, reference)) in _WARNINGS:
         classes = f"{n_in_use(probabilities)} of {probabilities.shape[1]}"
         outcome.complaints += [
             _WARNINGS[found].format(explained=explained, frozen=reference, classes=classes)
         ]
     return {"verdict": found, "explained": explained, "frozen_explained": reference}, log_power
+
+
+def _come_in_runs(probabilities: np.ndarray) -> bool:
+    classes, n_classes = probabilities.argmax(1), probabilities.shape[1]
+    transitions = np.zeros((n_classes, n_classes))
+    np.add.at(transitions, (classes[:-1], classes[1:]), 1)
+    return order_of_labels(transitions) == RUNS
 
 
 def _in_words(engine: Engine, outcome: Outcome, recipe: Recipe) -> str:

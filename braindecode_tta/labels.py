@@ -52,6 +52,15 @@ def output_numbers(y: np.ndarray, classes: np.ndarray) -> np.ndarray:
     return np.array([index.get(label, UNSCORED) for label in y.tolist()], dtype=int)
 
 
+def labels_of(columns: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Give the label of each output number; for -1, a mark that is none of the classes."""
+    if (columns >= 0).all():
+        return classes[columns]
+    is_named = classes.dtype.kind in "UO"
+    mark = "unscored" if is_named else -2 if UNSCORED in classes.tolist() else UNSCORED
+    return np.append(classes, mark)[columns]
+
+
 def unknown_labels(y: np.ndarray, classes: np.ndarray) -> str | None:
     """Describe the labels that are none of the classes, if there are any."""
     unknown = set(y[scored(y, classes)].tolist()) - set(classes.tolist())
@@ -93,7 +102,8 @@ def check_order(classes: np.ndarray, codes: np.ndarray, predicted: np.ndarray) -
     if n_present > 1 and best > 0.5 * n_present and best - recalls.trace() > 0.2 * n_present:
         warnings.warn(
             f"The network's outputs were taken to be {classes.tolist()}, in that order, but its "
-            f"predictions suggest {classes[labels].tolist()}. Recode y as output numbers, or use "
-            "an EEGClassifier whose classes are in output order.",
+            f"predictions suggest {classes[labels].tolist()}. If it was trained in that order, use "
+            "an EEGClassifier whose classes say so. If not, the network fails on these data, and "
+            "nothing is wrong with y.",
             stacklevel=4,
         )

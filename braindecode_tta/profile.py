@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .order import OrderName, order_of_labels
 from .utils import storage
 from .utils.spectra import log_amplitude, log_spectra, power_spectra
 from .utils.storage import PathLike
@@ -43,6 +44,10 @@ class SourceProfile:
         The channels, in order, if the source data named them.
     sfreq : float or None
         The sampling rate in Hz, if the source data gave it.
+    order : {"interleaved", "runs"} or None
+        The order of the classes in the source's labels, if there were enough to show it.
+    convolutions : tuple of ndarray
+        For a network with no BatchNorm layer, the mean and variance after each convolution.
     """
 
     classes: np.ndarray
@@ -56,6 +61,8 @@ class SourceProfile:
     fingerprint: str = field(repr=False)
     ch_names: tuple[str, ...] | None = None
     sfreq: float | None = None
+    order: OrderName | None = None
+    convolutions: tuple[np.ndarray | None, ...] = field(default=(), repr=False)
 
     def save(self, path: PathLike) -> None:
         """Write the profile atomically, with a format version and no pickle.
@@ -98,6 +105,10 @@ class SourceProfile:
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> "SourceProfile":
+        if (
+            "order" not in content
+        ):  # before format 6, when labels and predictions were not told apart
+            content = {**content, "order": order_of_labels(content["transition_counts"])}
         return cls(**{**content, "classes": np.array(content["classes"])})
 
 

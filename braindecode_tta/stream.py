@@ -18,6 +18,7 @@ from .inputs.kinds import is_list_of_recordings
 from .inputs.live import Clock, Cut, Cutter
 from .inputs.preparation import Preparation, Prepared
 from .inputs.scaling import Scaler
+from .legacy import streams as legacy
 from .network.copying import copy_module, fingerprint
 from .network.shapes import ShapeError, canonical, declared
 from .profile import profile_digest
@@ -79,6 +80,7 @@ class Stream:
         assert engine is not None
         self._answered = self._answered[:0]
         gaps, size = self._clock.gaps(rows), engine.read_size
+        engine.order.n_apart = self._clock.n_apart
         if any(part.layout.steps for part in rows.parts):
             outputs = [self._feed_cut(self._joined(rows, gaps))]
         else:
@@ -149,6 +151,7 @@ class Stream:
         if self._recipe.offline:
             self._scale_kept()
             engine = Engine(self._recipe, engine.given_shape)
+            engine.order.n_apart = self._clock.n_apart if self._clock.n_windows else 0
             kept = np.concatenate([engine.no_windows(), *self._kept])
             gaps = np.concatenate([np.zeros(0, bool), *self._kept_gaps])
             output = engine.run(Windows(kept), gaps=gaps).probabilities
@@ -322,6 +325,7 @@ class Stream:
             "smoothing": recipe.smoothing and storage.settings_of(recipe.smoothing),
             "profile": profile_digest(recipe.profile),
             "mode": recipe.mode,
+            "order": recipe.order,
             "calibration": recipe.calibration and recipe.calibration.digest(),
             "sequence": recipe.sequence and storage.settings_of(recipe.sequence),
             "output": storage.plain(recipe.output),
@@ -336,8 +340,12 @@ class Stream:
             self.reset()
 
     def _resume(self, path: PathLike) -> None:
-        saved = storage.read(path, "stream", self)
-        self._take_info(saved["info"])
+        read = storage.read(path, "stream")
+        saved: dict[str, Any] = read
+        self._recipe = legacy.with_former_settings(self._recipe, read, path)
+        self._take_info(saved.get("info"))
+        if read.version < 6:
+            saved = legacy.upgraded(read, self._recipe, self._layout, self._cutter)
         for name, present in self._identity().items():
             storage.require_same(path, name, saved["identity"][name], present)
         self._kept, self._said = list(saved["kept"]), set(saved["said"])
@@ -358,6 +366,7 @@ class Stream:
             self._engine = Engine(self._recipe, saved["window_shape"])
         if self._engine is not None and saved["engine"] is not None:
             self._engine.load_state_dict(saved["engine"])
+            self._engine.order.n_apart = self._clock.n_apart if self._clock.n_windows else 0
 
 
 def _has_rows(array: np.ndarray) -> bool:

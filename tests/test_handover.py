@@ -65,7 +65,7 @@ def test_known_networks_rebuild_themselves_with_no_pickle(name, tmp_path, monkey
             patch.setattr(module, function, lambda *_, **__: pytest.fail("unpickled"))
         loaded = TestTimeAdapter.load(tmp_path / "adapter")
     assert_array_equal(loaded.predict_proba(0.2 * X), adapter.predict_proba(0.2 * X))
-    assert loaded._recipe().signal == adapter._recipe().signal
+    assert loaded.recipe().signal == adapter.recipe().signal
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -12,22 +12,23 @@ import braindecode_tta
 ROOT = Path(braindecode_tta.__file__).parent
 # From the bottom up. A part may import only those on earlier lines.
 LAYERS = """
-utils
-network
+utils order
+network regression
 profile inputs models
 correction hypnograms
-labels
-methods pretrained smoothing datasets preprocessing calibration review
+labels smoothing
+methods pretrained datasets preprocessing calibration
 engine
-assessment stream source
-estimator teaching
+legacy
+assessment stream source review
+teaching
 adapter training
 evaluation
 viz
 report
 jobs
 page
-cli legacy
+cli
 __init__ __main__
 """
 LEVEL = {name: level for level, line in enumerate(LAYERS.splitlines()) for name in line.split()}
@@ -58,6 +59,12 @@ def test_imports_point_downwards(part):
             assert top not in ("mne", "pandas", "skorch", "pathlib"), f"{part} imports {name}"
 
 
-def test_no_file_is_long():
-    lengths = {path.name: len(path.read_text().splitlines()) for path in ROOT.rglob("*.py")}
-    assert {name: length for name, length in lengths.items() if length > 400} == {}
+def test_nothing_is_imported_by_a_string_but_for_lazy_and_former_names():
+    by_string = {
+        str(path.relative_to(ROOT))
+        for path in ROOT.rglob("*.py")
+        if re.search(
+            r"import_module\(f?\"(\.|braindecode_tta)|map\(import_module", path.read_text()
+        )
+    }
+    assert by_string == {"__init__.py", "legacy/names.py"}

@@ -213,6 +213,7 @@ def test_the_benchmarks_folder_is_built_from_files_in_the_public_formats(tmp_pat
     formats.write_eegmat(tmp_path, range(3), prepare.CHANNELS.split())
     stages = formats.write_ucddb(tmp_path, 12)
     options = "--sleepers 0 1 2 --workload-subjects 0 1 2 --ucd-sources 18 --epochs 1"
+    options += " --ssvep-subjects"
     prepare.main([str(tmp_path / "data"), "--downloads", str(tmp_path), *options.split()])
     sleep, workload, (X, y) = _shared.load("sleep"), _shared.load("workload"), _shared.other_lab()
     assert sleep.y.tolist() == [label for _, labels in nights.values() for label in labels]
@@ -222,6 +223,27 @@ def test_the_benchmarks_folder_is_built_from_files_in_the_public_formats(tmp_pat
     assert helpers.softmax(_shared.source_network("residual", 2), sleep.X).shape == (72, 5)
     network, profile = _shared.ucd_network("cnn")
     assert len(TestTimeAdapter(network, "cmmn", profile=profile).predict(X)) == 12
+
+
+def test_ssvep_trials_are_cut_from_files_in_moabbs_format(tmp_path, monkeypatch):
+    datasets = pytest.importorskip("moabb.datasets")
+    # Simulated: after each cue, the light's frequency from 2 to 5 s. 33 Hz stands for rest.
+    hertz, times = {1: 33, 2: 13, 4: 17, 3: 21}, np.arange(3 * 256) / 256
+    samples = np.zeros((9, 40 * 256))
+    for number, code in enumerate([1, 3, 2, 4]):
+        cue = (2 + 9 * number) * 256
+        samples[8, cue] = code
+        samples[:8, cue + 512 : cue + 1280] = np.sin(2 * np.pi * hertz[code] * times)
+    info = mne.create_info([*"abcdefgh", "Stim"], 256, "eeg")
+    raw = mne.io.RawArray(samples, info).set_channel_types({"Stim": "stim"})
+    raw.save(raw_path := tmp_path / "run_raw.fif")
+    monkeypatch.setattr(datasets.Kalunga2016, "data_path", lambda *_, **__: [raw_path] * 2)
+    prepare.ssvep(tmp_path, [2])
+    cut = np.load(tmp_path / "ssvep" / "subject02.npz")
+    assert (cut["X"].shape, cut["session"].tolist()) == ((8, 8, 384), [0] * 4 + [1] * 4)
+    assert cut["y"][:4].tolist() == [0, 3, 1, 2]
+    assert (np.abs(np.fft.rfft(cut["X"][:4, 0])).argmax(1) / 3).tolist() == [33, 21, 13, 17]
+    assert np.allclose(cut["X"].std(-1), 25, rtol=0.05)
 
 
 @pytest.mark.parametrize("paper", papers.PROTOCOLS)

@@ -48,7 +48,7 @@ def adapter(method="frozen", mode="online", **steps):
 
 
 def prepared(X, groups=None, **settings):
-    windows = adapter(**settings)._recipe().windows(X, groups)
+    windows = adapter(**settings).recipe().windows(X, groups)
     return windows.read(0, len(windows))[:, 0]
 
 
@@ -296,7 +296,7 @@ def test_brainvision_segments_and_stored_units(tmp_path):
     night = read_night(path, channels="C3", epoch_length=2, unit="uV")
     assert night.get_metadata().onset.tolist() == [*range(0, 40, 2), *range(100, 140, 2)]
     assert_allclose(night[20][0][0], x[4000:4200], atol=1e-3)
-    gaps = adapter()._recipe().windows(mne.io.read_raw(path)).gaps()
+    gaps = adapter().recipe().windows(mne.io.read_raw(path)).gaps()
     assert np.flatnonzero(gaps).tolist() == [20]
     with pytest.warns(UserWarning, match="no EEG has"):
         assert_allclose(read_night(path, channels="C3", unit="mV")[0][0][0], 1e3 * x[:3000], 1e-5)

@@ -55,7 +55,7 @@ def test_an_inferred_signal_repeats_the_datasets_windows_or_warns(steps, kind):
         assert names.count("filter") > 1 or any("scale" in name for name in names[:-1])
         return
     for X in (raw, dataset):
-        got = adapter._recipe().windows(X).read(0, len(expected))
+        got = adapter.recipe().windows(X).read(0, len(expected))
         errors = (got - expected)[8:-8].std((0, 2)) / expected.std((0, 2))
         assert errors.max() < 0.03
 
@@ -65,7 +65,7 @@ def test_a_signal_with_a_bypass_is_saved_and_runs_live(tmp_path):
     network, raw = helpers.cnn(n_chans=2), nights.raw({"C3": nights.eeg(2), "EOG": nights.eeg(2)})
     TestTimeAdapter(network, "frozen", signal=signal).save(tmp_path / "adapter")
     adapter = TestTimeAdapter.load(tmp_path / "adapter", network)
-    assert_allclose(adapter._recipe().windows(raw).read(0, 1)[0, 1], 0.1 * nights.eeg(2)[:200])
+    assert_allclose(adapter.recipe().windows(raw).read(0, 1)[0, 1], 0.1 * nights.eeg(2)[:200])
     stream = adapter.stream(info=raw.info)
     live = np.r_[stream.push_samples(raw.get_data()), stream.flush()]
     assert_allclose(live, adapter.predict_proba(raw), atol=1e-5)

@@ -1,10 +1,11 @@
 """Every classifier in braindecode that needs no download."""
 
-import inspect
+from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
-from braindecode.models import util
+import zoo
 from numpy.testing import assert_allclose
 
 from braindecode_tta import TestTimeAdapter
@@ -12,27 +13,30 @@ from braindecode_tta.methods import ATTA, GatedTent, Prototype
 from braindecode_tta.network.norms import is_norm
 from tests import helpers
 
-# One layer of a deep stack shows as much as twelve.
-DEPTHS = ["depth", "n_layers", "n_layer", "num_layers", "transformer_layers", "num_res_layers"]
-WIDTHS = {"EEGInceptionMI": {"n_filters": 8}}
-SIGNALS = {"CodeBrain": {"n_chans": 3, "n_times": 400}}
-ZOO = [
-    pytest.param(name, required, SIGNALS.get(name, signal), id=name)
-    for name, required, signal in util.models_mandatory_parameters
-    if name not in (*util.non_classification_models, "REVE")  # REVE downloads a file
-]
+pytestmark = pytest.mark.filterwarnings("ignore")
 
 
-@pytest.mark.parametrize(("name", "required", "signal"), ZOO)
-@pytest.mark.filterwarnings("ignore")
-def test_zoo(name, required, signal):
-    sizes = util._get_signal_params(signal)
-    cls = {**util.models_dict, **util.interpolated_models_dict}[name]
-    # An interpolating model hands its arguments on to the class that it wraps.
-    accepted = {key for base in cls.__mro__ for key in inspect.signature(base.__init__).parameters}
-    shallow = {key: 1 for key in DEPTHS if key in accepted} | WIDTHS.get(name, {})
-    model = cls(**util._get_signal_params(signal, required), **shallow).eval()
-    X = torch.randn(2, sizes["n_chans"], sizes["n_times"])
+@pytest.mark.parametrize("name", ["EEGNet", "SleepStagerChambon2018", "BIOT"])
+def test_a_sample_of_the_manuals_table(name):
+    table = pd.read_csv(Path(__file__).parents[1] / "docs" / "tables" / "zoo.csv", index_col=0)
+    assert (row := zoo.row(name)) == table.loc[name].to_dict()
+    assert set(row.values()) <= {"yes", "after fit"}
+
+
+@pytest.mark.parametrize("name", ["BIOT", "CBraMod", "EEGDINO", "Labram"])
+def test_a_network_with_a_new_head_rebuilds_itself(name, tmp_path):
+    model, X = zoo.build(name, 2)
+    model.reset_head(7)
+    adapter = TestTimeAdapter(model, "frozen")
+    adapter.save(tmp_path / "adapter")
+    loaded = TestTimeAdapter.load(tmp_path / "adapter").predict_proba(X)
+    assert loaded.shape == (2, 7)
+    assert_allclose(loaded, adapter.predict_proba(X), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", [name for name in zoo.CLASSIFIERS if name not in zoo.NOT_TRIED])
+def test_zoo(name):
+    model, X = zoo.build(name, 2)
     with torch.no_grad():
         # Some networks start with tied classes, where entropy has no slope to go down.
         if (spread := model(X).std(1).mean()) < 0.01:

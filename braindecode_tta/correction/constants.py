@@ -101,10 +101,11 @@ class Constants:
     # The second vote is among the first one's result and its neighbours at this distance.
     nearby: float = 0.5
 
-    # The windows of an interleaved stream that layer statistics are taken from before they count.
-    mixed: int = 32
-    # With more channels than this, another cap can be told from another class.
-    few_channels: int = 3
+    # The source's layer statistics count as this many windows. With 2 or 8, the trials of one
+    # class that begin an SSVEP session did harm.
+    source_windows: int = 32
+    # Where the order of the classes is unknown, the frozen network runs on this many to guess it.
+    guessing: int = 128
     # How far one class alone moves the features of one channel.
     class_shift: float = 0.55
 

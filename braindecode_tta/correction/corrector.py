@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..network import Network
 from ..network.corrections import Corrected, Correction
 from ..network.norms import AllMoments
+from ..order import RUNS, in_words
 from ..profile import SourceProfile
 from ..utils.spectra import power_spectra
 from ..utils.stateful import Stateful
@@ -25,7 +26,9 @@ IDLE: dict[str, Any] = {
     **{"updated": False, "choice": "none", "coherence": None, "frozen_coherence": None},
     **{"coverage": 0.0, "shift": 0.0, "correction": 0.0, "gain": 1.0},
     **{"explained": None, "frozen_explained": None, "_parts": ()},
+    **{"order": RUNS, "order_basis": "guess"},
 }
+_RENEWED, _REALIGNED = ("layer statistics renewed", ()), ("first layers realigned", ())
 
 
 class Corrector(Stateful):
@@ -42,7 +45,9 @@ class Corrector(Stateful):
         """Go back to the frozen network."""
         # The fields of the correction of the input.
         self.applied: tuple[np.ndarray, ...] | None = None
-        self.moments, self.columns = self._network.source_moments, IDLE
+        # The layers' statistics, and how far those of the recording stand in for them.
+        self.moments, self.share = self._network.source_moments, 0.0
+        self.columns = IDLE
         self.layers.restart()
         self.restored()
 
@@ -54,16 +59,25 @@ class Corrector(Stateful):
         """Apply the correction of the input that is in force."""
         return x if self._correction is None else self._correction(x)
 
+    def in_force(self) -> AllMoments:
+        """Give each layer's mean and variance, as they were last used."""
+        return self.layers.renewed_moments(self.moments, self.share, self._n_source())
+
+    def assumed(self, share: float, basis: str) -> dict[str, Any]:
+        """Give the trace's columns for windows whose classes count as interleaved by a share."""
+        columns = self.columns | {"order": in_words(share), "order_basis": basis}
+        return _with_renewal(columns) if share and self._network.batch_norms else columns
+
     def summary(self) -> dict[str, Any]:
         """Give the correction in force, and how much more the frozen network explains."""
         adapted, frozen = self.columns["explained"], self.columns["frozen_explained"]
         lead = 0.0 if adapted is None or frozen is None else frozen - adapted
-        found = self._correction, self.columns["_parts"]
+        found = self._correction, self.assumed(self.share, "")["_parts"]
         return {"corrections": (found,), "frozen_lead": lead}
 
     def export(self) -> nn.Module:
         """Make a frozen copy of the network, with the correction in front of it."""
-        network = self._network.copy_with(self.moments)
+        network = self._network.copy_with(self.in_force())
         if self._correction is None:
             return network
         return Corrected(self._correction.as_module(self._network.noise()), network)
@@ -73,6 +87,10 @@ class Corrector(Stateful):
         x = x.detach() if self._network.target is None else x.detach()[:, self._network.target]
         means = x.mean(-1).numpy(force=True).reshape(len(x), -1, x.shape[-2]).mean(1)
         return power_spectra(x), means
+
+    def _n_source(self) -> float:
+        """Give the number of windows that the source's statistics count as."""
+        return C.source_windows
 
     def _candidates(self) -> np.ndarray:
         return decision.candidates(self._has_profile, self.expected.rescales)
@@ -107,11 +125,10 @@ class Corrector(Stateful):
         parts = repairs.parts_of(trusted, setting)
         self.applied, self.moments = None if correction.is_idle else correction.fields(), moments
         self.restored()
-        if n_moved := sum(a is not b for a, b in zip(moments, source, strict=True)):
-            is_whole = self.layers.n_renewed and n_moved == len(moments)
-            parts += (("layer statistics renewed" if is_whole else "first layers realigned", ()),)
+        if any(now is not then for now, then in zip(moments, source, strict=True)):
+            parts += (_RENEWED if self.layers.montage is None else _REALIGNED,)
         logs = np.log(np.abs(correction.gain))[:, None] + correction.log_response
-        size = float(np.sqrt(np.mean(logs**2))) + distance(moments, source)
+        size = float(np.sqrt(np.mean(logs**2))) + distance(self.in_force(), source)
         left = found["gap"] + repairs.filter_of(found) + found["log_gain"][:, None] - logs
         self.columns = self.columns | {
             "updated": bool(parts),
@@ -129,6 +146,12 @@ class Corrector(Stateful):
             if np.isfinite(share):
                 values = {"coherence": coherence(tried[tried.any(1)]), "explained": float(share)}
                 self.columns = self.columns | {prefix + name: v for name, v in values.items()}
+
+
+def _with_renewal(columns: dict[str, Any]) -> dict[str, Any]:
+    parts = (*(part for part in columns["_parts"] if part not in (_REALIGNED, _RENEWED)), _RENEWED)
+    choice = ", ".join(phrase(*part) for part in parts)
+    return columns | {"updated": True, "choice": choice, "_parts": parts}
 
 
 def trace_of(pieces: list[dict[str, Any]], lengths: list[int]) -> dict[str, np.ndarray]:

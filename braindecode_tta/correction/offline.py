@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..network.corrections import Correction
+from ..order import FEW_CHANNELS, INTERLEAVED, guessed_shares, has_runs
 from ..utils.spectra import log_amplitude
 from .constants import CONSTANTS as C
 from .corrector import Corrector
 from .decision import FLIP, GAIN, TILT, decide, held_back, vote
 from .evidence import Evidence, LevelWatch
 from .repairs import correction_of, find_repairs
-from .states import States, describe, variety
+from .states import States, Variety, describe, variety
 from .verdict import can_judge
 
 # The directions, in gain and tilt, of the candidates of the second vote.
@@ -22,6 +24,9 @@ _AROUND = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
 
 class OfflineCorrector(Corrector):
     """Looks through the recording first; :meth:`settle` then puts a stretch's choice in force."""
+
+    # What showed the order of the classes, for the trace.
+    basis = "guess"
 
     def survey(self, read: Callable[[int, int | None], Iterator[Tensor]]) -> np.ndarray:
         """Measure all windows, and give the start of each stretch with the end of the last."""
@@ -39,7 +44,7 @@ class OfflineCorrector(Corrector):
 
     def predict(self, x: Tensor) -> Tensor:
         """Compute logits under the correction in force."""
-        return self._logits(self.corrected(x), self.moments)
+        return self._logits(self.corrected(x), self.in_force())
 
     def settle(self, start: int, stop: int) -> None:
         """Decide for the windows from one position to another."""
@@ -52,7 +57,9 @@ class OfflineCorrector(Corrector):
         # Only the latest means are kept, so they are put in an order in which any will do.
         means = np.random.default_rng(0).permutation(self._means[rows])
         evidence.add(describe(self._power[rows]), self._power[rows], means)
-        signal, candidates = variety(evidence.latest()), self._candidates()
+        known, self.basis = network.order.overall(len(self._power))
+        signal = Variety() if known == INTERLEAVED else variety(evidence.latest())
+        candidates = self._candidates()
         # A choice that cannot be withdrawn needs a long recording behind it.
         coverage = signal.coverage * min(len(rows) / C.horizon, 1) ** 2
         n_trials = len(candidates) + len(_AROUND) + 1
@@ -99,20 +106,44 @@ class OfflineCorrector(Corrector):
             if network.batch_norms and setting.any():
                 renewed = self._renewed(correction_of(repairs, setting)(x))
                 if (explained(renewed) - shares.max()) * coverage**2 > self._chance:
-                    moments, best = self.layers.renewed_moments(), renewed
+                    source = network.source_moments
+                    moments, best = self.layers.renewed_moments(source, 1, 0), renewed
             self._note_evidence([best, frozen], np.array([explained(best), explained(frozen)]))
-        x = correction_of(repairs, setting)(x)
-        # An hour of REM alone, with its bursts of eye movements, can look interleaved too.
-        if signal.is_interleaved and network.batch_norms and len(rows) >= C.horizon // 2:
-            self._renewed(x)
-            moments = self.layers.renewed_moments()
+        correction = correction_of(repairs, setting)
+        share = float(known == INTERLEAVED)
+        if known is None:
+            share = self._guess(correction, rows, signal, evidence.latest())
         if moments is None:
             self.layers.restart()
-            for batch in x.split(network.batch_size):
+            for batch in correction(x).split(network.batch_size) if share < 1 else ():
                 self.layers.follow_montage(batch)
-        self._apply(repairs, setting, lead, coverage, moments or self.layers.realigned_moments())
+            moments = self.layers.realigned_moments(len(rows))
+        if share and network.batch_norms:
+            self._renewed(correction(self._sample(rows, len(rows) / C.horizon)[0]))
+        self.share = share
+        self._apply(repairs, setting, lead, coverage, moments)
         if self.columns["updated"] and can_judge(len(rows), signal.coverage):
             self._keep_if_better(start, stop, rows, States(evidence.latest()))
+
+    def _n_source(self) -> float:
+        """With the whole recording in view, the source only makes up for too few windows."""
+        return max(C.source_windows - self.layers.n_renewed, 0)
+
+    def _guess(
+        self, correction: Correction, rows: np.ndarray, signal: Variety, features: np.ndarray
+    ) -> float:
+        """Guess how far the classes are interleaved, from the windows in the middle."""
+        network, n_chans = self._network, self._network.window_shape[-2]
+        # An hour of REM alone, with its bursts of eye movements, scatters too.
+        scatters = signal.scatters and len(rows) >= C.horizon // 2
+        shows_runs, frozen = signal.shows_states, np.ones((1, network.n_classes))
+        if n_chans > FEW_CHANNELS and network.batch_norms and not (scatters or shows_runs):
+            first = max(len(rows) - C.horizon, 0) // 2
+            x, positions = self._sample(rows[first : first + C.horizon], 1)
+            frozen = self._softmax(self._logits(correction(x), network.source_moments))
+            frozen, features = frozen[np.isin(positions, rows)], features[np.isin(rows, positions)]
+            shows_runs = has_runs(None, frozen.argmax(1), np.ones(len(frozen), bool), features)
+        return float(guessed_shares(frozen, n_chans, shows_runs=shows_runs, scatters=scatters)[-1])
 
     def _keep_if_better(self, start: int, stop: int, rows: np.ndarray, states: States) -> None:
         """Compare the result, with all its parts, with the frozen network's on every window."""
@@ -133,7 +164,7 @@ class OfflineCorrector(Corrector):
 
     def _sample(self, rows: np.ndarray, spacing: float) -> tuple[Tensor, np.ndarray]:
         """Read evenly spaced windows, or whole sequences, and give them with their positions."""
-        span = self._network.span
+        span, spacing = self._network.span, max(spacing, 1)
         sequences = np.unique(rows // span)
         chosen = sequences[
             ((np.arange(ceil(len(sequences) / spacing)) + 0.5) * spacing)

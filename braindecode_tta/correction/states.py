@@ -37,7 +37,12 @@ class Variety:
     coverage: float = 0.0
     # Whether neighbours are unrelated; and whether they also scatter as several classes do.
     has_no_runs: bool = False
-    is_interleaved: bool = False
+    scatters: bool = False
+
+    @property
+    def shows_states(self) -> bool:
+        """Whether the coverage is more than a drift of one state gives."""
+        return self.coverage >= C.brief / 2
 
 
 def variety(features: np.ndarray) -> Variety:

@@ -15,7 +15,7 @@ from ..calibration import Calibrator
 from ..inputs import Windows
 from ..inputs.misreadings import misreading
 from ..inputs.sequences import Framing
-from ..methods.base import Context
+from ..methods.base import Context, NothingToAdaptError
 from ..network import Network
 from ..network.shapes import ShapeError, canonical
 from ..smoothing import Smoother
@@ -50,19 +50,18 @@ class Engine:
 
     def __init__(self, recipe: Recipe, window_shape: tuple[int, ...], tracing: bool = False):
         self._recipe, self.given_shape = recipe, window_shape
-        profile, method = recipe.profile, recipe.method
+        method = recipe.method
         # For messages. Whoever knows the names better may replace them.
         self.ch_names = recipe.layout.ch_names
+        self.order = recipe.order_in()
         with _plain_torch():
-            self.network = network = recipe.network(window_shape)
-            self.framing = Framing.of(recipe.sequence, network.contract.form == "row")
-            # Drawn on the CPU, so that a seed means the same on every device.
-            generator = torch.Generator("cpu").manual_seed(recipe.seed)
-            self.context = Context(network, generator, profile, recipe.offline, tracing)
-            self.context.warnings += network.warnings
-            network.overlap = round(self.framing.n_answers / self.framing.stride)
-            network.target = self.framing.behind if self.framing.is_row else None
-            self.state = method.start(self.context)
+            try:
+                self._start(recipe.network(window_shape), tracing)
+            except NothingToAdaptError:
+                if (normalised := recipe.with_batch_norms()) is None:
+                    raise
+                self._start(normalised.network(window_shape), tracing)
+        network = self.network
         self.stepper = Stepper(self.state, self.context)
         self.queue = Queue(network.n_classes, self.framing)
         self._smoother, calibration = self._new_smoother(), recipe.calibration
@@ -97,6 +96,7 @@ class Engine:
         """Go through a whole recording."""
         gaps = windows.gaps() if gaps is None else gaps
         self.ch_names = windows.layout.ch_names or self.ch_names
+        self.order.n_apart = self.order.n_apart or windows.n_apart()
         if self._recipe.offline:
             self._check_form(windows.read(0, 16))
             self._show_all(windows, gaps)
@@ -180,6 +180,19 @@ class Engine:
         if self._calibrator:
             StateTree(self._calibrator).restore(saved["calibrator"])
         self.context.generator.set_state(torch.from_numpy(saved["generator"]))
+
+    def _start(self, network: Network, tracing: bool) -> None:
+        """Hand a working copy to the method."""
+        recipe, self.network = self._recipe, network
+        self.framing = Framing.of(recipe.sequence, network.contract.form == "row")
+        # Drawn on the CPU, so that a seed means the same on every device.
+        generator = torch.Generator("cpu").manual_seed(recipe.seed)
+        self.context = Context(network, generator, recipe.profile, recipe.offline, tracing)
+        self.context.warnings += network.warnings
+        network.overlap = round(self.framing.n_answers / self.framing.stride)
+        network.target = self.framing.behind if self.framing.is_row else None
+        network.order = self.order
+        self.state = recipe.method.start(self.context)
 
     def _check_form(self, windows: np.ndarray) -> None:
         """Refuse what is no waveform where the method would filter it, and otherwise say so."""

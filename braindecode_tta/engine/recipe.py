@@ -1,6 +1,6 @@
 """Everything that decides a recording's output, other than its windows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,10 @@ from ..inputs.scaling import scaled
 from ..methods.base import Method
 from ..network import Network
 from ..network.copying import Portable, fingerprint, uncompiled
+from ..network.insertion import with_batch_norms
 from ..network.outputs import Output
 from ..network.shapes import ShapeError, canonical
+from ..order import Order, OrderName
 from ..profile import SourceProfile
 from ..smoothing import HMM, Median
 
@@ -36,6 +38,7 @@ class Recipe:
     output: Output = None
     signal: Signal | None = None
     calibration: Calibration | None = None
+    order: OrderName | None = None
 
     def __post_init__(self) -> None:
         if self.profile is not None and self.profile.fingerprint != fingerprint(self.module):
@@ -70,6 +73,19 @@ class Recipe:
     def has_memory(self) -> bool:
         """Whether it matters which windows form one recording."""
         return bool(self.method.adapts or self.calibration or self.smoothing or self.sequence)
+
+    def order_in(self, windows: Windows | None = None) -> Order:
+        """Give what is known of the order of the classes in a recording."""
+        of_source = None if self.profile is None else self.profile.order
+        return Order(self.order, of_source, 0 if windows is None else windows.n_apart())
+
+    def with_batch_norms(self) -> "Recipe | None":
+        """Give the same with BatchNorm layers put into the network, if the profile allows that."""
+        moments = () if self.profile is None else self.profile.convolutions
+        if all(measured is None for measured in moments):
+            return None
+        module = with_batch_norms(self.module, moments)
+        return replace(self, module=module, profile=None, calibration=None)
 
     def windows(self, X: Any, groups: Any = None) -> Windows:
         """Wrap ``X``, to be prepared for the network when it is read."""

@@ -14,8 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import FunctionTransformer
-from sklearn.utils import get_tags
 from skorch import NeuralNet
 from tqdm.auto import tqdm
 
@@ -24,7 +22,8 @@ from ..correction.states import coherence
 from ..engine import Engine, Recipe
 from ..inputs import Sequences, Signal, Windows, as_windows, per_window, split_recordings
 from ..inputs.sequences import resolve_sequence
-from ..labels import output_numbers, scored
+from ..inputs.windows import subjects_of
+from ..labels import labels_of, output_numbers, scored
 from ..methods import METHODS, Frozen, Method
 from ..network.outputs import Output
 from ..profile import SourceProfile
@@ -32,9 +31,12 @@ from ..source.samplers import sequence_of
 from ..utils.parallel import in_parallel
 from ..utils.storage import PathLike, as_path
 from ._cache import cached
-from ._folds import data_digest, folds_of, subjects_of, trained
+from ._folds import data_digest, folds_of, trained
 from ._metrics import METRICS, PER_CLASS, compute_metrics
+from ._pipelines import fitted_and_transformed, learns, transformed
 from ._shifts import AdversarialNoise
+
+_KEYS = ("recording", "method", "shift", "subject", "fold")
 
 
 def compare(
@@ -55,14 +57,16 @@ def compare(
     sequence: int | Sequences | None = None,
     output: Output = None,
     signal: Signal | None = None,
-) -> pd.DataFrame:
+    return_predictions: bool = False,
+) -> Any:
     """Score methods on the same recordings, against the frozen network.
 
     Parameters
     ----------
     model : torch.nn.Module, skorch net, EEGClassifier, FrozenEstimator, adapter or Pipeline
         A trained network or, with ``cv``, an estimator to train. An adapter gives its settings
-        to every method. A Pipeline's earlier steps transform ``X`` before any shift.
+        to every method. A Pipeline's earlier steps transform ``X`` before any shift; with ``cv``,
+        they are fitted on each fold's scored training windows.
     X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
         Windows, in time order within each recording.
     y : array-like of shape (n,), or None
@@ -80,7 +84,7 @@ def compare(
         or None for the signal as recorded, which is the default.
     cv : int or splitter, optional
         Folds over subjects. The network is trained and profiled once per fold, on the signal
-        as recorded, and serves every method.
+        as recorded, and serves every method. A sampler of sequences is made anew for each fold.
     n_jobs : int, optional
         Number of recordings to run at once, through joblib.
     subjects : array-like, shape (n,), optional
@@ -102,21 +106,32 @@ def compare(
     signal : Signal, optional
         The network's input, for every method whose arguments give no other; as in the adapter.
         Shifts are put on the windows once they are prepared.
+    return_predictions : bool, default=False
+        Also give each window's prediction.
 
     Returns
     -------
-    DataFrame
+    results : DataFrame
         A row per ``recording``, ``method`` and ``shift``, with ``subject``, ``fold``, the
         metrics of :func:`compute_metrics`, ``coherence`` (which needs no labels; see
         :ref:`verdicts`), ``ms_per_window``, ``n_updates``, and ``error``,
         which is missing unless the method failed there.
+    predictions : DataFrame
+        Only with ``return_predictions``. A row per ``window`` of each row of ``results`` that did
+        not fail, with its keys, ``y_true``, ``y_pred`` and ``proba_<label>``. ``y_true`` is -1 or,
+        among names, ``"unscored"`` where nobody scored.
     """
+    learning = None
     if isinstance(model, Pipeline):
         given = as_windows(X)
         y = given.labels() if y is None else y
         subjects = given.subjects() if subjects is None else subjects
         groups = given.recording_ids() if groups is None else groups
-        model, X = model[-1], _transformed(model[:-1], X, groups, cv is not None)
+        model, steps = model[-1], model[:-1]
+        if cv is not None and learns(steps):
+            learning = steps
+        else:
+            X = transformed(steps, X, groups)
     base = copy.copy(model) if isinstance(model, TestTimeAdapter) else TestTimeAdapter(model)
     settings = {"profile": profile, "output": output, "signal": signal, "sequence": sequence}
     base.set_params(
@@ -128,10 +143,12 @@ def compare(
     model, signal = base.model, base.signal
     base.sequence = sequence_of(model, resolve_sequence(base.sequence), X)
     will_train = cv is not None and isinstance(model, NeuralNet)
-    if will_train:
+    if learning is not None:  # so far, only its recordings and labels are needed
+        windows = as_windows(X)
+    elif will_train:
         windows = base._source_windows(X, groups, base.sequence, signal)
     else:
-        windows = base._recipe().windows(X, groups)
+        windows = base.recipe().windows(X, groups)
     for message in windows.warnings:
         warnings.warn(message, stacklevel=2)
     recordings = split_recordings(windows, groups)
@@ -149,6 +166,10 @@ def compare(
     n_tasks = sum(len(names) for _, names in folds) * len(shifts)
     with tqdm(total=n_tasks, unit="recording", disable=not verbose) as bar:
         for fold, (rows_trained, names) in enumerate(folds):
+            data = X
+            if learning is not None and rows_trained is not None:
+                data = fitted_and_transformed(learning, X, labels, groups, rows_trained)
+                windows = base._source_windows(data, groups, base.sequence, signal)
             source = (
                 base
                 if rows_trained is None
@@ -159,7 +180,7 @@ def compare(
             classes = source._classes(n_classes)
             codes = output_numbers(labels, classes)
             # A Signal's scale depends on the mode, so each such set-up has its own windows.
-            own = {name: r.windows(X, groups) for name, r in recipes.items() if r.signal}
+            own = {name: r.windows(data, groups) for name, r in recipes.items() if r.signal}
             tasks = [
                 _Task(
                     {
@@ -174,6 +195,7 @@ def compare(
                     shift,
                     recipes,
                     folder,
+                    return_predictions,
                 )
                 for name in names
                 for label, shift in shifts.items()
@@ -181,21 +203,10 @@ def compare(
             for finished in in_parallel([task.run for task in tasks], n_jobs):
                 rows += finished
                 bar.update()
-    return _table(rows)
-
-
-def _transformed(steps: Pipeline, X: Any, groups: Any, has_folds: bool) -> Any:
-    for name, step in steps.steps:
-        if step in (None, "passthrough"):
-            continue
-        if has_folds and get_tags(step).requires_fit and not isinstance(step, FunctionTransformer):
-            raise ValueError(
-                f"The Pipeline's step {name!r} learns from data, and compare does not fit it in "
-                "each fold. Leave cv out and pass a fitted Pipeline, or transform X beforehand."
-            )
-        options = {"groups": groups} if "groups" in signature(step.transform).parameters else {}
-        X = step.transform(X, **options)
-    return X
+    predictions = [row.pop("predictions") for row in rows if "predictions" in row]
+    if not return_predictions:
+        return _table(rows)
+    return _table(rows), pd.concat(predictions or [pd.DataFrame()], ignore_index=True)
 
 
 @dataclass
@@ -210,6 +221,7 @@ class _Task:
     shift: Any
     recipes: dict[str, Recipe]
     folder: Path | None
+    keeps_predictions: bool
 
     def run(self) -> list[dict[str, Any]]:
         rows, shifted = [], lru_cache(1)(self._shifted)
@@ -225,12 +237,28 @@ class _Task:
             except Exception as error:  # reported in the table and in a warning
                 rows.append({**row, "error": f"{type(error).__name__}: {error}"})
                 continue
+            if self.keeps_predictions:
+                row["predictions"] = self._predictions(row, codes, result["probabilities"])
             scores = compute_metrics(codes, result["probabilities"])
             for metric, (column, label) in product(PER_CLASS, enumerate(self.classes)):
                 row[f"{metric}_{label}"] = scores[f"{metric}_{column}"]
             row |= {metric: scores[metric] for metric in METRICS}
             rows.append({**row, **{k: v for k, v in result.items() if k != "probabilities"}})
         return rows
+
+    def _predictions(
+        self, keys: dict[str, Any], codes: np.ndarray, probabilities: np.ndarray
+    ) -> pd.DataFrame:
+        columns = {key: [keys[key]] * len(codes) for key in _KEYS}
+        return pd.DataFrame(
+            {
+                **columns,
+                "window": np.arange(len(codes)),
+                "y_true": labels_of(codes, self.classes),
+                "y_pred": self.classes[probabilities.argmax(1)],
+                **{f"proba_{c}": probabilities[:, k] for k, c in enumerate(self.classes)},
+            }
+        )
 
     def _shifted(self, key: str | None) -> tuple[Windows, np.ndarray, Any]:
         windows, codes = self._shift(self.windows[key].loaded())
@@ -249,8 +277,9 @@ class _Task:
         else:
             X = self.shift(X)
         codes, shifted = per_window("y after the shift", codes, len(X)), as_windows(X)
-        if np.array_equal(codes, self.codes):  # the windows are where they were, gaps and all
-            shifted = shifted.with_gaps(windows.gaps())
+        is_in_place = np.array_equal(codes, self.codes)
+        if is_in_place and shifted.window_shape == windows.window_shape:  # with their times
+            shifted = windows.with_values(shifted)
         return shifted, codes
 
 
@@ -283,9 +312,8 @@ def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
         warnings.warn(f"{method!r} on {len(names)} recordings, {names[:5]}: {note}", stacklevel=3)
     table = pd.DataFrame(rows)
     per_class = [column for column in table if column.startswith(PER_CLASS)]
-    keys = ["recording", "method", "shift", "subject", "fold"]
     return table.reindex(
-        columns=[*keys, *METRICS, *per_class, "coherence", "ms_per_window", "n_updates", "error"]
+        columns=[*_KEYS, *METRICS, *per_class, "coherence", "ms_per_window", "n_updates", "error"]
     )
 
 
@@ -331,6 +359,6 @@ def _by_name(items: Any, name_of: Callable[[Any], str], what: str) -> dict[str, 
 
 def _recipe(source: TestTimeAdapter, setup: dict[str, Any]) -> Recipe:
     adapter = copy.copy(source).set_params(**setup)
-    recipe = adapter._recipe()
+    recipe = adapter.recipe()
     # A fold has a profile of its own, which a set-up may turn down.
     return replace(recipe, profile=None) if setup.get("profile", True) is None else recipe

@@ -12,25 +12,12 @@ from sklearn.model_selection import GroupKFold
 from skorch import NeuralNet
 
 from ..adapter import TestTimeAdapter
-from ..inputs import Windows, per_window, split_recordings
+from ..inputs import Windows, split_recordings
 from ..inputs.sequences import resolve_sequence
 from ..network.weights import weights_of, with_weights
 from ..profile import SourceProfile
 from ..source.training import train
 from ._cache import cached
-
-
-def subjects_of(windows: Windows, recordings: dict[Any, np.ndarray], subjects: Any) -> np.ndarray:
-    given = (
-        windows.subjects() if subjects is None else per_window("subjects", subjects, len(windows))
-    )
-    people = np.empty(len(windows), dtype=object)
-    for name, rows in recordings.items():
-        owners = [name] if given is None else pd.unique(given[rows]).tolist()
-        if len(owners) > 1:
-            raise ValueError(f"Recording {name!r} has the subjects {owners}. Check groups.")
-        people[rows] = owners[0]
-    return people
 
 
 def folds_of(
@@ -99,5 +86,5 @@ def trained(
 
 def data_digest(windows: Windows) -> list[str]:
     """Identify data by their values, names, rate and gaps."""
-    described = joblib.hash((vars(windows.layout), windows.gaps()))
+    described = joblib.hash((vars(windows.layout), windows.gaps(), windows.n_apart()))
     return [described, *(joblib.hash(np.array(block)) for block in windows.blocks(256))]

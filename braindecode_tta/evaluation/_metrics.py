@@ -107,20 +107,25 @@ def compute_metrics(y: Any, probabilities: Any, classes: Any = None) -> dict[str
     return {name: float(value) for name, value in scores.items()}
 
 
-def with_gains(results: pd.DataFrame, metric: str) -> pd.DataFrame:
-    """Add each row's ``gain`` over the frozen network, positive where it is better."""
+def with_gains(results: pd.DataFrame, metric: str, against: str = "frozen") -> pd.DataFrame:
+    """Add each row's ``gain`` over another method, positive where it is better."""
     check_choice("metric", metric, results.select_dtypes("float").columns)
     keys = ["recording", "shift"]
-    frozen = results.loc[results.method == "frozen", [*keys, metric]]
-    if frozen.empty:
-        raise ValueError("results has no 'frozen' rows to compare with. Keep those of compare.")
-    paired = results.merge(frozen, "left", keys, suffixes=("", "_frozen"), validate="many_to_one")
+    reference = results.loc[results.method == against, [*keys, metric]]
+    if reference.empty:
+        raise ValueError(
+            f"results has no {against!r} rows to compare with, only those of "
+            f"{results.method.unique().tolist()}. Keep those of compare, or name one in against=."
+        )
+    paired = results.merge(reference, "left", keys, suffixes=("", "_ref"), validate="many_to_one")
     sign = -1 if metric in _LOWER_IS_BETTER else 1
-    return paired.assign(gain=sign * (paired[metric] - paired[f"{metric}_frozen"]))
+    return paired.assign(gain=sign * (paired[metric] - paired[f"{metric}_ref"]))
 
 
-def summarize(results: pd.DataFrame, metric: str = "macro_f1") -> pd.DataFrame:
-    """Summarise each method's gain over the frozen network, losses included.
+def summarize(
+    results: pd.DataFrame, metric: str = "macro_f1", against: str = "frozen"
+) -> pd.DataFrame:
+    """Summarise each method's gain over the frozen network or another method, losses included.
 
     Parameters
     ----------
@@ -128,21 +133,28 @@ def summarize(results: pd.DataFrame, metric: str = "macro_f1") -> pd.DataFrame:
         The output of :func:`compare`.
     metric : str, default="macro_f1"
         The column to summarise.
+    against : str, default="frozen"
+        The method that the gains and tests are against.
 
     Returns
     -------
     DataFrame
-        A row per ``shift`` and ``method``. ``score`` and ``gain`` are means over subjects, each
-        of whom counts once. ``ci_low`` and ``ci_high`` bound the gain (95%, Student's t), and
-        ``p_value`` is that of Wilcoxon's signed-rank test over subjects, two-sided and not
-        corrected for the number of methods. ``worst`` is the least gain, on
-        ``worst_recording``, and ``harmed`` the share of recordings that got worse.
-        ``n_subjects`` and ``n_failed`` count what was and was not scored.
+        A row per ``shift`` and ``method``. Each subject counts once, with the mean of their
+        recordings.
+
+        ============================== ===========================================================
+        ``score``, ``score_sd``        The metric's mean and standard deviation over subjects
+        ``gain``                       The mean difference from ``against``, positive if better
+        ``ci_low``, ``ci_high``        Its 95% interval, by Student's t
+        ``p_value``                    Of Wilcoxon's signed-rank test, two-sided
+        ``p_holm``                     The same with Holm's correction for all tests in the table
+        ``worst``, ``worst_recording`` The least gain of a recording, and its name
+        ``harmed``                     The share of recordings that got worse
+        ``n_subjects``, ``n_failed``   What was and was not scored
+        ============================== ===========================================================
     """
-    rows = []
-    for (shift, method), part in with_gains(results, metric).groupby(
-        ["shift", "method"], sort=False
-    ):
+    rows, paired = [], with_gains(results, metric, against)
+    for (shift, method), part in paired.groupby(["shift", "method"], sort=False):
         valid = part.dropna(subset="gain")
         subjects = valid.groupby("subject")[[metric, "gain"]].mean()
         gains, margin, p_value = subjects.gain, np.nan, np.nan
@@ -162,7 +174,15 @@ def summarize(results: pd.DataFrame, metric: str = "macro_f1") -> pd.DataFrame:
                 "worst_recording": valid.recording[valid.gain.idxmin()] if len(valid) else None,
                 "harmed": (valid.gain < 0).mean(),
                 "n_subjects": len(gains),
-                "n_failed": int(part.error.notna().sum()),
+                "n_failed": int(part.error.notna().sum()) if "error" in part else 0,
+                "score_sd": subjects[metric].std(),
             }
         )
-    return pd.DataFrame(rows)
+    table = pd.DataFrame(rows)
+    return table.assign(p_holm=_holm(table.p_value[table.method != against].dropna()))
+
+
+def _holm(p_values: pd.Series) -> pd.Series:
+    """Holm (1979): the i-th least of m values is multiplied by m - i + 1, and they never fall."""
+    ordered = p_values.sort_values()
+    return (ordered * np.arange(len(ordered), 0, -1)).cummax().clip(upper=1)

@@ -81,10 +81,18 @@ def choose_channels(channels: Channels, expected: Layout, is_cut: bool) -> Choic
     found = [derivation for _, derivation in matches if derivation]
     missing = [entry for entry, (_, found) in zip(wanted, matches, strict=True) if not found]
     if missing and expected.needs_names:
-        entry = missing[0]
-        asked = f"no channel {entry!r}" if isinstance(entry, str) else f"none of {list(entry)}"
+        asked = [
+            f"no channel {e!r}" if isinstance(e, str) else f"none of {list(e)}" for e in missing
+        ]
+        cure = "Name one of those in channels=."
+        if len(wanted) > 1:
+            cure = (
+                f"The network reads all of its {len(wanted)} channels. Rename any that are only "
+                "named otherwise, or name stand-ins in channels=. An electrode that was not "
+                "recorded can be interpolated, with MNE's interpolate_bads."
+            )
         raise ValueError(
-            f"There is {asked} in {channels.owner}, only {labels}. Name one of those in channels=."
+            f"There is {' and '.join(asked)} in {channels.owner}, only {labels}. {cure}"
             + " They are a cap's numbered sockets, and no 10-20 names." * bool(channels.sockets)
         )
     if len(set(found)) < len(found):

@@ -28,10 +28,16 @@ class Clock(Stateful):
     def __init__(self) -> None:
         self.last: float | None = None
         self.least_step = inf
+        # As Windows.n_apart gives for all the windows so far.
+        self.n_apart: float = inf
+        self.n_windows = 0
 
     def gaps(self, windows: Windows) -> np.ndarray:
         """Flag the windows of a push that follow a gap."""
         gaps, onsets = windows.gaps(), windows.onsets()
+        if self.n_apart == inf and len(touching := np.flatnonzero(~self._lie_apart(windows))):
+            self.n_apart = self.n_windows + int(touching[0])
+        self.n_windows += len(windows)
         if onsets is None or not len(onsets):
             return gaps
         # A push whose clock has gone back counts from its own start, which says nothing.
@@ -39,6 +45,11 @@ class Clock(Stateful):
         self.least_step = float(steps[steps > 0].min(initial=self.least_step))
         self.last = float(onsets[-1])
         return gaps | is_gap(steps, max(windows.layout.duration or 0, self.least_step))
+
+    def _lie_apart(self, windows: Windows) -> np.ndarray:
+        onsets = windows.onsets()
+        has_gone_back = onsets is not None and self.last is not None and onsets[:1] <= self.last
+        return windows.lie_apart(None if np.any(has_gone_back) else self.last)
 
 
 class Cutter(Stateful):

@@ -15,6 +15,8 @@ from .layout import Layout
 
 # A step between two windows that is this much longer than usual is a gap.
 _GAP = 1.5
+# Trials begin at least this many of their lengths after each other; sleep epochs, these seconds.
+_APART, _EPOCHS = 1.1, (20, 30)
 # A recording that has to be prepared is kept in memory meanwhile, up to this size.
 _KEPT_BYTES = 48 * 2**20
 
@@ -186,10 +188,21 @@ class Windows:
             follows_gap[1:][is_within] = is_gap(steps, usual) | (steps < 0)
         return follows_gap
 
-    def with_gaps(self, gaps: np.ndarray) -> "Windows":
-        """Give the rows of an array the gaps that another form of them had."""
-        (part,) = self.parts
-        return Windows([replace(part, onsets=np.cumsum(1.0 + gaps))]) if gaps.any() else self
+    def lie_apart(self, before: float | None = None) -> np.ndarray:
+        """Flag the rows that are known not to touch the row before, which began at ``before``."""
+        onsets, duration = self.onsets(), self.layout.duration
+        if onsets is None or not duration:
+            return np.zeros(len(self), bool)
+        steps = np.abs(np.diff(onsets, prepend=-np.inf if before is None else before))
+        is_other_part = np.diff(self._owners, prepend=self._owners[:1]) != 0
+        # An excerpt of each epoch of a night is no trial.
+        is_epoch = np.isclose(steps[:, None], _EPOCHS, rtol=0, atol=1e-3).any(1)
+        return is_other_part | ((steps > _APART * duration) & ~is_epoch)
+
+    def n_apart(self) -> float:
+        """Count the first rows, up to one that touches the row before it; infinite if none does."""
+        touching = np.flatnonzero(~self.lie_apart())
+        return int(touching[0]) if len(touching) else np.inf
 
     def _of_rows(self, values: list[np.ndarray]) -> np.ndarray:
         starts = np.cumsum([0, *(part.n_rows for part in self.parts)])
@@ -212,3 +225,17 @@ def split_recordings(windows: Windows, groups: Any = None) -> dict[Any, np.ndarr
     order = np.argsort(codes, kind="stable")
     positions = np.split(order, np.cumsum(np.bincount(codes)))[:-1]
     return dict(zip(names.tolist(), positions, strict=True))
+
+
+def subjects_of(windows: Windows, recordings: dict[Any, np.ndarray], subjects: Any) -> np.ndarray:
+    """Give the person behind each row: as given, as a dataset describes, or its recording."""
+    given = (
+        windows.subjects() if subjects is None else per_window("subjects", subjects, len(windows))
+    )
+    people = np.empty(len(windows), dtype=object)
+    for name, rows in recordings.items():
+        owners = [name] if given is None else pd.unique(given[rows]).tolist()
+        if len(owners) > 1:
+            raise ValueError(f"Recording {name!r} has the subjects {owners}. Check groups.")
+        people[rows] = owners[0]
+    return people

@@ -84,8 +84,9 @@ def calibrate(setup: Setup, nights: list[Labelled]) -> tuple[Calibration, list[s
         labels.append(columns[one.labels])
     calibration, said = calibrated(
         setup.recipe,
-        lambda recipe: scaled(Windows(parts), None, recipe.offline),
+        {mode: scaled(Windows(parts), None, mode == "offline") for mode in ("online", "offline")},
         np.concatenate(labels),
+        None,
         None,
         np.arange,
         None,

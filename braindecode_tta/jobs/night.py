@@ -38,6 +38,7 @@ def stage(path: Path, name: str, setup: Setup, hypnograms: list[Path], reading: 
         night = Night.of(name, outcome, setup.names, onsets, windows.layout, origin=0)
         night.summary["channels"] = ", ".join(labels)
         night.for_review = _measured(windows, setup.layout.sfreq or 0) | {"unit": setup.unit}
+        night.for_review["order"] = setup.recipe.order_in(windows).overall(len(windows))[0]
         notes = timed.warnings + outcome.warnings
         notes += [note.replace(BAD_WINDOWS, "They are unscored.") for note in outcome.complaints]
         notes += night.take_clock(timed.timeline.start, timed.events)

@@ -12,6 +12,7 @@ import numpy as np
 from ..evaluation._cache import digest_of
 from ..hypnograms.bids import sidecars
 from ..inputs.readers import bids_sidecars
+from ..legacy.reviews import kernel_of
 from ..report.night import Night
 from ..utils import storage
 from . import tables
@@ -109,7 +110,12 @@ class Records:
 
     def night(self, name: str) -> Night:
         """Read all that is drawn of a night."""
-        return Night(**storage.read(self._records / f"{name}.night", "night")["night"])
+        saved = storage.read(self._records / f"{name}.night", "night")
+        fields = saved["night"]
+        fields.pop("statistics", None)  # an earlier format kept what now follows from the stages
+        if fields.get("for_review"):
+            fields["for_review"]["kernel"] = kernel_of(saved.version)
+        return Night(**fields)
 
     def current(self, path: Path, origin: Origin) -> str | None:
         """Give the name of a result that is up to date and unchanged, and keep it for this run."""

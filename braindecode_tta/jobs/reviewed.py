@@ -32,7 +32,9 @@ class Reviewed:
         self._positions = {round(onset, 3): k for k, onset in enumerate(night.onsets.tolist())}
         self.parts = night.for_review
         parts = self.parts["bands"], night.adapted, ~night.bad, self.parts["gaps"]
-        self.review = Review.from_parts(*parts, night.names, 0, self.parts.get("kernel"))
+        self.review = Review.from_parts(
+            *parts, night.names, 0, self.parts.get("order"), self.parts.get("kernel")
+        )
         self.follow([])
 
     def follow(self, log: list[Entry]) -> None:

@@ -38,7 +38,7 @@ class Setup:
     ) -> "Setup":
         """Check all that does not depend on the recording. ``fields`` are those of a Signal."""
         check_unit(unit)
-        recipe, fields = adapter._recipe(), {k: v for k, v in fields.items() if v is not None}
+        recipe, fields = adapter.recipe(), {k: v for k, v in fields.items() if v is not None}
         known, sfreq = recipe.layout.sfreq, fields.get("sfreq")
         if sfreq and known and "window" not in fields and not np.isclose(sfreq, known):
             raise ValueError(f"The adapter is for {known:g} Hz, not {sfreq:g}. Drop --sfreq.")

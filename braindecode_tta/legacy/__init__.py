@@ -1,1 +1,1 @@
-"""The file formats and the names of earlier releases. No other part of the package imports it."""
+"""The file formats and the names of earlier releases. Each kind's loader comes here."""

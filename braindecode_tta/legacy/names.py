@@ -18,7 +18,9 @@ _MOVED = {
     "datasets._timed": "hypnograms.timed",
     "datasets.hypnograms.source": "hypnograms.file",
     "engine.assessment": "assessment",
+    "estimator": "adapter",
     "evaluation._sleep": "hypnograms.statistics",
+    "legacy.formats": "legacy.streams",
     "methods.auto": "methods.default",
     "methods.auto.correction": "network.corrections correction.repairs",
     "methods.auto.method": "methods.default",
@@ -27,6 +29,7 @@ _MOVED = {
     "methods.auto.vote": "correction.decision correction.evidence",
     "methods.parts.rails": "methods.parts.safeguards",
     "methods.parts.referee": "methods.parts.fallback",
+    "review.regression": "regression",
     "states": "correction.states correction.verdict",
 }
 # Today's name, and the former one.
@@ -35,6 +38,7 @@ _RENAMED = {
     "Fallback": "Referee",
     "HypnogramFile": "Source",
     "StateTree": "Ledger",
+    "TestTimeAdapter": "BaseAdapter",
     "Trials": "Ballot",
     "penalties": "handicaps",
 }

@@ -3,7 +3,18 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..review.regression import Kernel
+from ..regression import Kernel
+
+
+def kernel_of(version: int) -> type[Kernel]:
+    """Give the kernel with which a review or a night of a format version was corrected."""
+    return FormerKernel if version < 5 else KernelOfFormat5 if version == 5 else Kernel
+
+
+class KernelOfFormat5(Kernel):
+    """Gives a review of format 5 the stages that it had when it was saved."""
+
+    former_format = 5
 
 
 class FormerKernel(Kernel):

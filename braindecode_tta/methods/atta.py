@@ -22,15 +22,19 @@ Fusion = Literal["bmf", "eamf", "pmf", "rwms"]
 _NO_TOLERANCE = 1e-10
 # The epochs in one of the paper's samples.
 _SEQUENCE = 35
+_ONE_MODALITY = (
+    "ATTA has only one modality here, so it fuses nothing: it only adapts two copies of the "
+    "network. For the paper's fusion, give it a models.MultiModal with a branch for each modality."
+)
 
 
 class ATTA(BlockMethod):
     """Adapt a retained and an adaptive copy of each modality, and fuse them by agreement.
 
     The modalities are the branches of a :class:`~braindecode_tta.models.MultiModal`; any
-    other network is one modality. A modality that is flat or non-finite in a window has no
-    weight there. Each block is predicted after its own update, so the delay is
-    ``batch_size - 1``.
+    other network is one modality, with nothing to fuse, and a warning says so. A modality that is
+    flat or non-finite in a window has no weight there. Each block is predicted after its own
+    update, so the delay is ``batch_size - 1``.
 
     Parameters
     ----------
@@ -226,6 +230,8 @@ class _ATTAState(State):
         self.modalities = tuple(_Modality(branch, method) for branch in networks or [network])
         parameters = network.norm_parameters()
         require_work(method, parameters, *(modality.statistics for modality in self.modalities))
+        if len(self.modalities) == 1:
+            context.warnings.append(_ONE_MODALITY)
 
     def room(self) -> int:
         return self._method.batch_size
@@ -256,6 +262,10 @@ class _ATTAState(State):
             self.modalities[m].remember(z, p)
         trace = dict(zip(self._channels, weights.numpy().T, strict=True))
         trace = {f"weight_{name}": values for name, values in trace.items()}
+        if self._context.tracing:
+            m, _, mask = live[0]
+            for name, values in self.modalities[m].statistics.assumed().items():
+                trace[name] = values[(mask.cumsum(0) - 1).clamp_min(0).numpy()]
         return fused.log(), {**trace, "lr": rate * method.lr, "updated": updated}
 
     def export(self) -> nn.Module:

@@ -16,7 +16,9 @@ class Auto(Method):
     Plain faults (a wrong unit, an offset, hum) are repaired by rule. Gains, tilts, a flip of
     polarity and a profile's spectrum are then tried on a sample of the windows, and weighted by
     how much of the signal's lasting states the predictions explain under each. Their weighted
-    mean is the correction. It works on any network, and has no parameters.
+    mean is the correction. Where the classes are interleaved, as BCI trials are, there is no
+    vote: the BatchNorm layers use the statistics of the windows so far. The adapter's ``order``
+    says which holds. It works on any network, and has no parameters.
 
     Online it is causal with no delay, and keeps none of the signal; offline it uses the whole
     recording.
@@ -26,8 +28,9 @@ class Auto(Method):
     The trace has ``choice`` (the correction, in words), ``explained`` and ``frozen_explained``
     (on the sample, with the correction and without), ``coherence`` and ``frozen_coherence``
     (likewise), ``coverage`` (from 0, one state so far, to 1), ``shift`` and ``correction`` (the
-    deviation seen and undone, in natural log units of amplitude), ``gain`` and ``restart``. See
-    :doc:`/auto` for the reasoning and the limits.
+    deviation seen and undone, in natural log units of amplitude), ``gain`` and ``restart``.
+    ``order`` is what was assumed of the classes, and ``order_basis`` why. See :doc:`/auto` for
+    the reasoning and the limits.
     """
 
     def start(self, context: Context) -> State:
@@ -93,8 +96,8 @@ class _Offline(_AutoState):
             self._check_unit()
         logits = self.corrector.see(x, self.position - self.stretch_start)
         self.position += len(x)
-        trace = trace_of([{**self.corrector.columns, "restart": is_restart}], [len(x)])
-        return logits, trace
+        columns = self.corrector.assumed(self.corrector.share, self.corrector.basis)
+        return logits, trace_of([columns | {"restart": is_restart}], [len(x)])
 
     def _next_change(self) -> int:
         later = self._changes[self._changes > self.position]

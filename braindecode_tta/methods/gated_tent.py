@@ -5,6 +5,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from ..correction.constants import CONSTANTS as C
+from ..order import INTERLEAVED, RUNS
 from ..utils.checks import Fraction, NonNegative
 from .base import Context, State, Trace
 from .parts.blocks import GradientMethod, GradientState, StatisticsChoice
@@ -57,7 +59,9 @@ class GatedTent(GradientMethod):
     judge : bool, default=True
         Whether the source network predicts for as long as it is coherent and the adapted one
         is no more so (see :doc:`/auto`), unless the amplitude has clearly changed. Adaptation
-        goes on behind it. This safeguard is ours.
+        goes on behind it. Where the classes are known to be interleaved, the adapted network
+        always predicts, and its running statistics are those of all blocks so far. This
+        safeguard is ours.
 
     Notes
     -----
@@ -117,9 +121,12 @@ class _GatedState(GradientState):
         self.n_held_back = 0
 
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
-        is_source = self._prefers_source()
+        is_source, (known, basis) = self._prefers_source(), self._order()
         logits, trace = super().step(x)
-        return self._source_logits(x) if is_source else logits, {**trace, "source": is_source}
+        trace["source"] = is_source
+        if self.fallback is not None:
+            trace = {"order": known or RUNS, "order_basis": basis} | trace
+        return self._source_logits(x) if is_source else logits, trace
 
     def export(self) -> nn.Module:
         if not self._prefers_source():
@@ -166,11 +173,23 @@ class _GatedState(GradientState):
         if reset:
             self.learner.reset(self.snapshot.values)
         else:
+            if isinstance(self.statistics, RunningStatistics):
+                # Each block is then as good a sample as the last, so all so far count alike.
+                n_windows = C.source_windows + len(x) * (self.statistics.n_refreshed + 1)
+                self.statistics.weight = len(x) / n_windows * (self._order()[0] == INTERLEAVED)
             self.statistics.refresh()
         return {**self.idle(), "updated": updated and not reset, "reset": reset}
 
+    def _order(self) -> tuple[str | None, str]:
+        """Give the order of the classes as it was known when the block began. It is judge's."""
+        if self.fallback is None:
+            return None, ""
+        return self._network.order.at(self.fallback.n_seen // self._network.span)
+
     def _prefers_source(self) -> bool:
         if self.fallback is None or not self.fallback.prefers_reference:
+            return False
+        if self._order()[0] == INTERLEAVED:  # coherence then says nothing
             return False
         return abs(self.statistics.level_shift()) < _OTHER_DEVICE
 

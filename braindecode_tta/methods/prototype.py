@@ -182,6 +182,7 @@ class _PrototypeState(State):
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
         method, head = self._method, self._head
         outputs = self.statistics.see(x)
+        assumed = self.statistics.assumed() if self._context.tracing else {}
         references = self._references(x)
         moved = self.statistics.refresh()
         rows, trace = [], []
@@ -207,7 +208,7 @@ class _PrototypeState(State):
             )
         predicted, source = torch.stack(rows, dim=1)
         columns = dict(zip(("updated", "gate", "reset", "source"), np.array(trace).T, strict=True))
-        return predicted, {**columns, "energy": energy(source).cpu().numpy()}
+        return predicted, {**columns, **assumed, "energy": energy(source).cpu().numpy()}
 
     def export(self) -> nn.Module:
         if self.fallback.prefers_reference:

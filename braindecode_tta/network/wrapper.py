@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..order import Order
 from .copying import copy_module
 from .inspection import Inspection, inspect
 from .norms import AllMoments, BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
@@ -89,6 +90,8 @@ class Network:
         # sequence, the window in it that is answered.
         self.overlap = 1
         self.target: int | None = None
+        # And what is known of the order of the classes, which branches and views share.
+        self.order = Order()
         self._current = _Current()
         self._read: Reading | None = None
 
@@ -182,7 +185,7 @@ class Network:
         """
         *rows, _, n_times = self._given_shape
         branch = Network(module, (*rows, n_chans, n_times), self.device, self._n_windows)
-        branch.overlap, branch.target = self.overlap, self.target
+        branch.overlap, branch.target, branch.order = self.overlap, self.target, self.order
         return branch
 
     def all_parameters(self) -> list[nn.Parameter]:

@@ -44,7 +44,7 @@ def make_report(
     mne.Report
         Write it with ``report.save("report.html", open_browser=False)``.
     """
-    recipe = adapter._recipe(X)
+    recipe = adapter.recipe(X)
     windows, results = recipe.windows(X), adapter._run(X, groups, assess_recording)
     classes, nights = adapter._classes(results.probabilities().shape[1]), {}
     codes = None if y is None else output_numbers(per_window("y", y, len(windows)), classes)

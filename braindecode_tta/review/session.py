@@ -7,14 +7,15 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from ..hypnograms.statistics import stages_in
-from ..labels import class_names
+from ..labels import class_names, labels_of
+from ..legacy.reviews import kernel_of
+from ..order import ORDERS, Order, OrderName, has_runs
+from ..regression import Kernel, Posterior
 from ..utils import storage
-from ..utils.bands import come_in_runs
-from ..utils.checks import NonNegativeCount, check_value
+from ..utils.checks import NonNegativeCount, check_choice, check_value
 from ..utils.storage import PathLike
 from . import given
 from .audit import Audit
-from .regression import Kernel, Posterior
 
 _UNSCORED, _OPEN = -1, -2
 # After the first ten answers, one in ten may settle sleep onset and one the first REM period.
@@ -39,6 +40,9 @@ class Review:
         The label of each column. By default the labels are the columns' numbers.
     random_state : int or RandomState, optional
         Seeds the audits.
+    order : {"interleaved", "runs"}, optional
+        Whether the classes are interleaved, as trials are, or come in runs, so that an answer
+        says something of its neighbours. By default it is inferred.
 
     Attributes
     ----------
@@ -63,7 +67,9 @@ class Review:
         sfreq: float = 100,
         classes: Any = None,
         random_state: int | np.random.RandomState | None = None,
+        order: OrderName | None = None,
     ) -> None:
+        check_choice("order", order, ORDERS)
         if not (isinstance(sfreq, int | float | np.number) and 0 < sfreq < np.inf):
             raise ValueError(f"sfreq must be a sampling rate in Hz, got {sfreq!r:.60}.")
         probabilities, classes = given.checked_probabilities(probabilities, classes)
@@ -73,13 +79,14 @@ class Review:
         seed = (
             check_random_state(random_state).randint(2**31) if is_seeded else secrets.randbits(31)
         )
-        self._begin(bands, probabilities, is_usable, windows.gaps(), classes, seed)
+        known = Order(order, None, windows.n_apart()).overall(len(windows))[0]
+        self._begin(bands, probabilities, is_usable, windows.gaps(), classes, seed, known)
 
     @classmethod
     def from_parts(cls, *parts: Any) -> Self:
         """Begin from band amplitudes, probabilities, usable windows, gaps, classes and a seed.
 
-        What an earlier format saved adds the kernel that it was corrected with.
+        The order may follow, if it is known, and then the kernel of an earlier format.
 
         :meta private:
         """
@@ -160,11 +167,7 @@ class Review:
             A window that was answered as unscored has -1 (or -2, if that is a class) or, among
             names, ``"unscored"``.
         """
-        columns, is_named = self.columns(), self.classes_.dtype.kind in "UO"
-        if (columns >= 0).all():
-            return self.classes_[columns]
-        mark = "unscored" if is_named else -2 if -1 in self.classes_.tolist() else -1
-        return np.append(self.classes_, mark)[columns]
+        return labels_of(self.columns(), self.classes_)
 
     def predict_proba(self) -> np.ndarray:
         """Give every window's probabilities. Those of an answered window are 0 and 1.
@@ -236,7 +239,8 @@ class Review:
         """
         audit = self._last_audit and vars(self._last_audit)
         state = {"answers": self._answers, "audit": audit, "n_audits": self._n_audits}
-        storage.write(path, "review", {"parts": self._parts, **state}, self._kernel.former_format)
+        content = {"parts": self._parts, "order": self._order, **state}
+        storage.write(path, "review", content, self._kernel.former_format)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -253,7 +257,7 @@ class Review:
             The review, with its answers and its audit.
         """
         saved = storage.read(path, "review")
-        review = cls.from_parts(*saved["parts"], saved.get("kernel"))
+        review = cls.from_parts(*saved["parts"], saved.get("order"), kernel_of(saved.version))
         review._answers, review._n_audits = saved["answers"], saved["n_audits"]
         review._last_audit = saved["audit"] and Audit(**saved["audit"])
         return review
@@ -280,19 +284,20 @@ class Review:
         gaps: np.ndarray,
         classes: Any,
         seed: int,
+        order: OrderName | None = None,
         kernel: type[Kernel] | None = None,
     ) -> None:
         self.classes_, self._is_usable, self._seed = np.array(classes), is_usable, seed
         self._parts = bands, probabilities, is_usable, gaps, self.classes_.tolist(), seed
         stretches = gaps.cumsum()
         follows = np.diff(stretches[is_usable], prepend=-1) == 0
-        has_runs = come_in_runs(probabilities[is_usable].argmax(1), follows, bands[is_usable])
-        runs = stretches if has_runs else None
+        in_runs = has_runs(order, probabilities[is_usable].argmax(1), follows, bands[is_usable])
+        self._order, runs = order, stretches if in_runs else None
         self._kernel = (kernel or Kernel)(bands, probabilities, is_usable, runs)
         # The classes whose first window a sleep statistic hangs on: any sleep, and REM.
         stages = [stages_in(name) or frozenset() for name in class_names(self.classes_)]
         groups = np.array([[bool(own - {"W"}), own == {"REM"}] for own in stages]).T
-        self._groups = [g for g in groups if has_runs and all(stages) and 0 < g.sum() < len(g)]
+        self._groups = [g for g in groups if in_runs and all(stages) and 0 < g.sum() < len(g)]
         self._answers, self._n_audits = np.full(len(gaps), _OPEN), 0
         self._is_in_bed, self._last_audit, self._posterior = np.ones(len(gaps), bool), None, None
 

@@ -67,6 +67,12 @@ def describe(module: nn.Module) -> Description | None:
         )
     defaults = signature(type(module).__init__).parameters
     given = {**constructor_arguments(module), "chs_info": None}
+    if (n_outputs := stated(module, "n_outputs")) != given.get("n_outputs"):
+        # reset_head has given it another head, also where it was built to give features.
+        given["n_outputs"] = n_outputs
+    for switch in ("return_encoder_output", "return_feature", "return_features"):
+        if isinstance(vars(module).get(switch), bool) and switch in defaults:
+            given[switch] = vars(module)[switch]
     if name in _NEEDS_PLACES:
         argument, buffer = _NEEDS_PLACES[name]
         given[argument] = module.get_buffer(buffer).tolist()

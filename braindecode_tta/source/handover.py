@@ -1,5 +1,6 @@
 """An adapter in one file: the weights, the profile and the settings, with no pickle."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import nn
 from ..calibration import Calibration
 from ..engine import Recipe
 from ..inputs import Sequences, Signal
+from ..legacy.adapters import changes_since
 from ..methods import METHODS, Frozen, Method
 from ..network.copying import uncompiled
 from ..network.probing import agree
@@ -54,6 +56,7 @@ def save(path: PathLike, recipe: Recipe, classes: np.ndarray | None) -> None:
         "signal": _described(recipe.signal),
         "output": recipe.output,
         "mode": recipe.mode,
+        "order": recipe.order,
         "calibration": recipe.calibration and vars(recipe.calibration),
         "random_state": recipe.seed,
     }
@@ -66,12 +69,13 @@ def load(path: PathLike, architecture: nn.Module | None, method: Any) -> dict[st
     """Read the arguments of the adapter that was saved."""
     if architecture is not None and not isinstance(architecture, nn.Module):
         raise TypeError(f"architecture must be a torch.nn.Module, got {architecture!r:.80}.")
-    content = storage.read(path, "adapter", Recipe)
+    saved = storage.read(path, "adapter")
+    content = {"signal": None, "calibration": None, "order": None, **saved}
     method = _method(content["method"], method, path)
     try:
         settings = {name: _made(content[name]) for name in ("smoothing", "sequence", "signal")}
         settings["method"] = _made(content["method"]) if method is None else method
-        settings |= {name: content[name] for name in ("output", "mode", "random_state")}
+        settings |= {name: content[name] for name in ("output", "mode", "order", "random_state")}
         settings["calibration"] = content["calibration"] and Calibration(**content["calibration"])
         profile = content["profile"] and SourceProfile._from_content(content["profile"])
         if architecture is None and content["architecture"] is not None:
@@ -93,6 +97,8 @@ def load(path: PathLike, architecture: nn.Module | None, method: Any) -> dict[st
             f"The weights in {path} fit this architecture, but it computes something else than the "
             f"saved network did. Check its activations and options. {_GIVE_ARCHITECTURE}"
         )
+    if notice := changes_since(saved.version, content["method"], profile):
+        warnings.warn(f"{path} was saved by an earlier release, {notice}", stacklevel=3)
     return {"model": _labelled(module, content["classes"]), "profile": profile, **settings}
 
 
@@ -185,7 +191,7 @@ def _rebuilds(content: dict[str, Any], recipe: Recipe) -> bool:
             return False
         module = _trained(built, content["weights"], "")
         layers = [
-            [type(p).__name__ for p in m.modules() if not list(p.children())]
+            [type(p).__name__.removeprefix("Lazy") for p in m.modules() if not list(p.children())]
             for m in (module, recipe.module)
         ]
         # With no known input to compare on, the kinds of layer are all there is to go by.

@@ -12,7 +12,9 @@ from ..engine import Engine, Recipe
 from ..inputs import Windows
 from ..labels import UNSCORED, check_order, encode
 from ..network.copying import fingerprint
+from ..network.insertion import measuring
 from ..network.shapes import canonical
+from ..order import OrderName, order_of_labels
 from ..profile import SourceProfile, summarise
 from .models import output_labels
 
@@ -35,7 +37,8 @@ def make_profile(
     codes = None
     if y is not None:
         classes, codes = encode(y[order], classes)
-    rows, predicted = engine.run(ordered, gaps=gaps).answers
+    with measuring(engine.network.module, engine.network.contract.n_outputs) as convolutions:
+        rows, predicted = engine.run(ordered, gaps=gaps).answers
     membership = predicted
     if codes is not None:
         has_label = codes[rows] != UNSCORED
@@ -57,7 +60,19 @@ def make_profile(
         profile = summarise(blocks(), classes, shape, fingerprint(frozen.module))
     layout = windows.layout.completed(frozen.layout)
     names = layout.ch_names and tuple(n if isinstance(n, str) else n[0] for n in layout.ch_names)
-    return replace(profile, ch_names=names, sfreq=layout.sfreq)
+    found = None if codes is None else _order_of(codes, recordings, len(classes))
+    return replace(
+        profile, ch_names=names, sfreq=layout.sfreq, order=found, convolutions=tuple(convolutions)
+    )
+
+
+def _order_of(codes: np.ndarray, recordings: list[np.ndarray], n_classes: int) -> OrderName | None:
+    """Compare each label with the next of its recording, whether or not a pause lies between."""
+    transitions = np.zeros((n_classes, n_classes))
+    for labels in np.split(codes, np.cumsum([len(rows) for rows in recordings])):
+        labels = labels[labels != UNSCORED]
+        np.add.at(transitions, (labels[:-1], labels[1:]), 1)
+    return order_of_labels(transitions)
 
 
 def _classes(model: Any, n_classes: int, trained_on: np.ndarray | None) -> np.ndarray:

@@ -1,8 +1,11 @@
 """What braindecode's samplers and target transforms say about a network's sequences."""
 
+import copy
+from inspect import signature
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from torch.utils.data import Dataset
 
 from ..inputs import Sequences, Windows, as_windows
@@ -48,25 +51,29 @@ def _labelled_window(dataset: Any, n_windows: int) -> int | None:
     return moved[0] if not same.ndim and len(moved) == 1 else None
 
 
-def require_its_dataset(sampler: Any, X: Any, windows: Windows, codes: np.ndarray) -> None:
-    """Refuse data that a sampler's row numbers do not refer to, or that would be changed."""
-    n_rows = len(getattr(sampler, "metadata", windows))
-    if not isinstance(X, Dataset) or n_rows != len(windows):
-        raise ValueError(
-            f"The model's {type(sampler).__name__} expects the braindecode dataset of {n_rows} "
-            f"windows that it was made from, got a {type(X).__name__} of {len(windows)}. Pass that "
-            "dataset, or drop the sampler and give the adapter sequence=."
-        )
+def is_its_dataset(sampler: Any, X: Any, windows: Windows, codes: np.ndarray) -> bool:
+    """Tell whether a sampler can train on ``X`` as it is: its rows, values and labels."""
+    if not isinstance(X, Dataset) or len(getattr(sampler, "metadata", windows)) != len(windows):
+        return False
     stored, prepared = (rows.read(0, 1) for rows in (as_windows(X), windows))
     is_changed = stored.shape != prepared.shape or not np.allclose(stored, prepared, 1e-4, 0, True)
     if windows.layout.steps and is_changed:
+        return False
+    return np.array_equal(windows.labels(), codes) and codes.min() >= 0  # type: ignore[arg-type]
+
+
+def rebuilt(sampler: Any, recordings: np.ndarray, codes: np.ndarray, seed: int | None) -> Any:
+    """Make a sampler of the same class and settings for other windows, given in time order."""
+    metadata = pd.DataFrame({"subject": recordings, "target": codes})
+    metadata["i_start_in_trial"] = np.arange(len(metadata))
+    known = {**vars(sampler), "metadata": metadata}
+    known["random_state"] = copy.deepcopy(known.get("rng")) if seed is None else seed
+    names = list(signature(type(sampler)).parameters)
+    if "metadata" not in names or (lacking := set(names) - set(known)):
         raise ValueError(
-            f"A {type(sampler).__name__} trains on the dataset as it is, without the Signal. "
-            "Preprocess the dataset, or drop the sampler and give the adapter sequence=."
+            f"The model's {type(sampler).__name__} was made for other windows, and cannot be made "
+            "again for these: it must take metadata, and keep each other argument as an attribute "
+            f"of that name{f' ({sorted(lacking)})' if 'metadata' in names else ''}. Pass its own "
+            "dataset, or drop the sampler and give the adapter sequence=."
         )
-    if not np.array_equal(windows.labels(), codes) or codes.min() < 0:  # type: ignore[arg-type]
-        raise ValueError(
-            f"A {type(sampler).__name__} trains on the dataset's own labels, which must be output "
-            "numbers from 0 up with none unscored. Leave y out, or drop the sampler and give the "
-            "adapter sequence=."
-        )
+    return type(sampler)(**{name: known[name] for name in names})

@@ -18,7 +18,7 @@ from ..inputs.sequences import Framing
 from ..labels import UNSCORED, encode, scored
 from ..network import Network
 from ..network.shapes import declared
-from .samplers import require_its_dataset, sequence_sampler
+from .samplers import is_its_dataset, rebuilt, sequence_sampler
 
 # What torch's losses leave out.
 _IGNORED = -100
@@ -66,8 +66,10 @@ def train(
         raise ValueError("Training needs usable windows of two classes or more, not one class.")
     with seeded(seed):
         if (sampler := sequence_sampler(estimator)) is not None:
-            require_its_dataset(sampler, X, windows, codes)
-            return clone(estimator).fit(X, None), classes
+            if is_its_dataset(sampler, X, windows, codes):
+                return clone(estimator).fit(X, None), classes
+            assert sequence is not None
+            return _with_new_sampler(estimator, windows, codes, recordings, sequence, seed), classes
         if sequence is None:
             data, targets = _single_windows(X, windows, codes)
         else:
@@ -115,14 +117,8 @@ def _single_windows(X: Any, windows: Windows, codes: np.ndarray) -> tuple[Any, n
     return (data, codes[rows]) if finite.all() else (data[finite], codes[rows][finite])
 
 
-def _in_sequences(
-    estimator: NeuralNet,
-    windows: Windows,
-    codes: np.ndarray,
-    recordings: list[np.ndarray],
-    sequence: Sequences,
-) -> tuple[Dataset, np.ndarray]:
-    """Frame the source as the adapter will frame the target."""
+def _framing(estimator: NeuralNet, windows: Windows, sequence: Sequences) -> Framing:
+    """Find whether the network answers for each window of a sequence, or for one."""
     module = clone(estimator).initialize().module_
     contract = Network(module, windows.window_shape, n_windows=sequence.n_windows).contract
     if contract.form != "row" and (contract.classes_last or contract.form == "batch"):
@@ -131,10 +127,45 @@ def _in_sequences(
             "(n, n_classes) or (n, n_classes, n_windows), as torch's losses expect. Transpose its "
             "output, or train it yourself and pass the trained module."
         )
-    framing = Framing.of(sequence, contract.form == "row")
-    finite = _finite(
-        np.concatenate([np.abs(x).reshape(len(x), -1).max(1) for x in windows.blocks(256)])
-    )
+    return Framing.of(sequence, contract.form == "row")
+
+
+def _finite_windows(windows: Windows) -> np.ndarray:
+    peaks = [np.abs(x).reshape(len(x), -1).max(1) for x in windows.blocks(256)]
+    return _finite(np.concatenate(peaks))
+
+
+def _with_new_sampler(
+    estimator: NeuralNet,
+    windows: Windows,
+    codes: np.ndarray,
+    recordings: list[np.ndarray],
+    sequence: Sequences,
+    seed: int | None,
+) -> NeuralNet:
+    """Train on other windows than the sampler was made for, such as those of one fold."""
+    framing = _framing(estimator, windows, sequence)
+    # As in braindecode's own datasets, unscored windows are not there.
+    is_kept = _finite_windows(windows) & (codes != UNSCORED)
+    kept = [rows[is_kept[rows]] for rows in recordings]
+    kept = [rows for rows in kept if len(rows) >= framing.length]
+    if not kept:
+        raise ValueError(f"No recording has the {framing.length} scored windows of one sequence.")
+    rows, numbers = np.concatenate(kept), np.arange(len(kept)).repeat(list(map(len, kept)))
+    sampler = rebuilt(sequence_sampler(estimator), numbers, codes[rows], seed)
+    data = _Sampled(windows.take(rows), codes[rows], framing.behind if framing.is_row else None)
+    return clone(estimator).set_params(iterator_train__sampler=sampler).fit(data, codes[rows])
+
+
+def _in_sequences(
+    estimator: NeuralNet,
+    windows: Windows,
+    codes: np.ndarray,
+    recordings: list[np.ndarray],
+    sequence: Sequences,
+) -> tuple[Dataset, np.ndarray]:
+    """Frame the source as the adapter will frame the target."""
+    framing, finite = _framing(estimator, windows, sequence), _finite_windows(windows)
     frames = np.concatenate(
         [
             rows[framing.rows(np.flatnonzero(finite[rows]), windows.take(rows).gaps())]
@@ -160,3 +191,21 @@ class _Frames(Dataset):
     def __getitem__(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         x = np.array(self._windows.gather(self._frames[index]), dtype=np.float32)
         return x.reshape(len(x), -1, x.shape[-1]), self._targets[index]
+
+
+class _Sampled(Dataset):
+    """Windows that a sampler asks for by the numbers of a sequence's rows."""
+
+    def __init__(self, windows: Windows, codes: np.ndarray, target: int | None) -> None:
+        self._windows, self._codes, self._target = windows, codes, target
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    def __getitem__(self, index: Any) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.atleast_1d(index)
+        x = np.array(self._windows.gather(rows), dtype=np.float32)
+        x, labels = x.reshape(len(x), -1, x.shape[-1]), self._codes[rows]
+        if not np.ndim(index):  # braindecode looks at one window, to size the module
+            return x[0], labels[0]
+        return x, labels if self._target is None else labels[self._target]

@@ -6,8 +6,6 @@ from scipy.fft import rfft, rfftfreq
 # The edges of 13 bands, in Hz: narrow where spindles and alpha lie.
 _EDGES = np.array([0.5, 1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 30, 40])
 N_BANDS = len(_EDGES) - 1
-# Neighbours that correlate this much show classes that come in runs.
-_RUNS = 0.2
 # Amplitudes are clipped at this many standard deviations, so that artefacts rule nothing.
 CLIP = 4
 
@@ -24,18 +22,3 @@ def band_amplitudes(x: np.ndarray, sfreq: float) -> np.ndarray:
     # A flat channel, or a band that the rate lacks, lies a fixed way below the rest.
     floor = 1e-12 * bands.max((1, 2), keepdims=True) + 1e-300
     return 0.5 * np.log(bands + floor).reshape(len(x), -1)
-
-
-def come_in_runs(classes: np.ndarray, follows: np.ndarray, bands: np.ndarray) -> bool:
-    """Tell whether neighbours share their class or, if nearly all have one class, their bands.
-
-    ``follows`` flags the windows that come straight after the one before them.
-    """
-    if follows[1:].sum() <= len(classes) / 2:
-        return False
-    is_stuck = np.bincount(classes).max() > (1 - _RUNS / 4) * len(classes)
-    values = bands if is_stuck else np.eye(classes.max() + 1)[classes]
-    values = values - values.mean(0)
-    shared = (values[1:] * values[:-1]).sum(1)[follows[1:]].mean()
-    least = max(_RUNS, 2.5 / np.sqrt(len(classes)))  # or chance could give as much
-    return bool(shared > least * np.square(values).sum(1).mean() + 1e-12)

@@ -7,7 +7,6 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,12 +15,18 @@ import safetensors.numpy
 import torch
 from safetensors import SafetensorError, safe_open
 
-FORMAT_VERSION = 5
-# Version 5 changed these kinds alone. The others stay at 4, which more releases can read.
-_AT_VERSION_5 = ("review", "night")
+FORMAT_VERSION = 6
+# These kinds have not changed since version 4. They keep it, so that more releases can read them.
+_AT_VERSION_4 = ("network", "preprocessing stream", "result", "run")
 
 PathLike = str | os.PathLike[str]
 _Result = TypeVar("_Result")
+
+
+class Saved(dict[str, Any]):
+    """The content of a file, with the format version by which its reader upgrades it."""
+
+    version = FORMAT_VERSION
 
 
 def as_path(path: PathLike) -> Path:
@@ -78,11 +83,8 @@ def write(path: PathLike, kind: str, content: dict[str, Any], version: int | Non
         draft.write_bytes(safetensors.numpy.save(arrays, metadata))
 
 
-def read(path: PathLike, kind: str, reader: Any = None) -> dict[str, Any]:
-    """Read what :func:`write` wrote, or say why it cannot be trusted.
-
-    An earlier format is brought into today's form, which may take the object that will use it.
-    """
+def read(path: PathLike, kind: str) -> Saved:
+    """Read what :func:`write` wrote, in any release, or say why it cannot be trusted."""
     path = as_path(path)
     if not path.is_file():
         raise FileNotFoundError(f"There is no saved {kind} at {path}.")
@@ -106,9 +108,8 @@ def read(path: PathLike, kind: str, reader: Any = None) -> dict[str, Any]:
     tree = metadata.get("content", "")
     if not version.isdecimal() or metadata.get("checksum") != _checksum(tree, arrays):
         raise ValueError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
-    content = _decode(json.loads(tree), arrays)
-    if int(version) < present:  # the only way into that module
-        return import_module("braindecode_tta.legacy.formats").upgraded(content, kind, path, reader)
+    content = Saved(_decode(json.loads(tree), arrays))
+    content.version = int(version)
     return content
 
 
@@ -147,7 +148,7 @@ def plain(value: Any) -> Any:
 
 
 def _version_of(kind: str) -> int:
-    return FORMAT_VERSION if kind in _AT_VERSION_5 else 4
+    return 4 if kind in _AT_VERSION_4 else FORMAT_VERSION
 
 
 def _checksum(tree: str, arrays: dict[str, np.ndarray]) -> str:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from sklearn.metrics import ConfusionMatrixDisplay, confusion_matrix
 
 from ..datasets import STAGES
-from ..evaluation._metrics import calibration_bins, with_gains
+from ..evaluation._metrics import calibration_bins, summarize, with_gains
 from ..inputs import per_window
 from ..labels import output_numbers
 from ..utils.checks import check_choice
@@ -33,8 +33,11 @@ def plot_gains(
     *,
     shift: str | None = None,
     ax: Axes | None = None,
+    against: str = "frozen",
 ) -> Figure:
-    """Draw each recording's gain over the frozen network, method by method, with the mean.
+    """Draw each recording's gain, method by method, with the mean over subjects and its interval.
+
+    The mean and its 95% interval are those of :func:`~braindecode_tta.evaluation.summarize`.
 
     Parameters
     ----------
@@ -46,6 +49,8 @@ def plot_gains(
         Which shift, if there are several.
     ax : Axes, optional
         Where to draw.
+    against : str, default="frozen"
+        The method that the gains are against.
 
     Returns
     -------
@@ -55,17 +60,21 @@ def plot_gains(
     shifts = results["shift"].unique().tolist()
     shift = shifts[0] if shift is None and len(shifts) == 1 else shift
     check_choice("shift", shift, shifts)
-    gains = with_gains(results[results["shift"] == shift], metric)
-    methods = gains[gains.method != "frozen"].groupby("method", sort=False).gain
+    results = results[results["shift"] == shift]
+    gains = with_gains(results, metric, against)
+    summary = summarize(results, metric, against).set_index("method")
+    methods = gains[gains.method != against].groupby("method", sort=False).gain
     ax = new_axes(ax, (6, 1.1 + 0.4 * len(methods)))
-    for row, (_, gain) in enumerate(methods):
+    for row, (method, gain) in enumerate(methods):
         points = 100 * gain.to_numpy()
         heights = row + (np.linspace(-0.2, 0.2, len(points)) if len(points) > 1 else 0)
         ax.scatter(points, heights, 16, np.where(points < 0, VERMILION, BLUE), linewidths=0)
-        ax.vlines(100 * gain.mean(), row - 0.35, row + 0.35, "black", linewidth=2)
+        mean, low, high = 100 * summary.loc[method, ["gain", "ci_low", "ci_high"]].to_numpy(float)
+        ax.vlines(mean, row - 0.35, row + 0.35, "black", linewidth=2)
+        ax.hlines(row, low, high, "black", linewidth=1.2)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.set_yticks(range(len(methods)), [name for name, _ in methods])
-    ax.set(xlabel=f"{_title(metric)} against frozen (points)", ylim=(len(methods) - 0.4, -0.6))
+    ax.set(xlabel=f"{_title(metric)} against {against} (points)", ylim=(len(methods) - 0.4, -0.6))
     return figure_of(ax)
 
 

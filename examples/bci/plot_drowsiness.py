@@ -13,7 +13,7 @@ import torch
 from braindecode import EEGClassifier
 from braindecode.models import EEGNet
 
-from braindecode_tta import viz
+from braindecode_tta import TestTimeAdapter, viz
 from braindecode_tta.datasets import load_drowsiness
 from braindecode_tta.evaluation import compare, summarize
 from braindecode_tta.methods import Prototype
@@ -33,7 +33,9 @@ model = EEGClassifier(
 # %%
 # The dataset supplies labels, recordings and subjects. The paper's settings run beside ours.
 methods = {"prototype": Prototype(), "as published": Prototype.as_published()}
-results = compare(model, drivers, None, None, methods, cv=3)
+# The windows lie apart as trials do, but drowsiness lasts: so the order has to be said.
+adapter = TestTimeAdapter(model, order="runs")
+results = compare(adapter, drivers, None, None, methods, cv=3)
 print(summarize(results)[["method", "score", "gain", "worst"]])
 viz.plot_gains(results)
 plt.show()

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ...network import Network
 from ...network.copying import script_advice
+from ...network.insertion import cures
 from ...utils.checks import Count, Fraction, NonNegative
 from ...utils.stateful import StateTree
 from ..base import Context, Method, NothingToAdaptError, Published, State, Trace
@@ -29,12 +30,12 @@ def make_statistics(choice: StatisticsChoice, network: Network, momentum: float)
 def require_work(method: Method, parameters: Sequence[Tensor], *statistics: Statistics) -> None:
     """Refuse a network in which a method could change nothing."""
     if not parameters and not any(item.adapts for item in statistics):
-        advice = script_advice(statistics[0].network.module)
+        module = statistics[0].network.module
         raise NothingToAdaptError(
             f"{type(method).__name__} has nothing to adapt: the network has no normalisation "
-            "layer with the statistics or parameters that these settings change. method='auto' "
-            "works on any network, as do 'frozen' and 'cotta'; "
-            f"LayerNorm and GroupNorm are enough for 'tent' and 'gated_tent'.{advice}"
+            f"layer with the statistics or parameters that these settings change.{cures(module)} "
+            "method='auto' works on any network, as do 'frozen' and 'cotta'; LayerNorm and "
+            f"GroupNorm are enough for 'tent' and 'gated_tent'.{script_advice(module)}"
         )
 
 
@@ -109,7 +110,7 @@ class BlockState(State):
             if not self.pending:
                 self.block_start = self._tree.to_save()
             self.pending = (*self.pending, x.clone())
-            return self.predict(x), trace
+            return self.predict(x), trace | self._assumed(len(x))
         block = x
         if self.pending:
             block = torch.cat([*self.pending, x])
@@ -120,10 +121,14 @@ class BlockState(State):
         with torch.enable_grad():
             for name, value in self.learn(block, logits).items():
                 trace[name] = np.array([trace[name]] * (len(x) - 1) + [value])
-        return logits.detach()[-len(x) :], trace
+        return logits.detach()[-len(x) :], trace | self._assumed(len(x))
 
     def export(self) -> nn.Module:
         return self.statistics.export()
+
+    def _assumed(self, n_windows: int) -> Trace:
+        columns = self.statistics.assumed() if self._context.tracing else {}
+        return {name: values[-n_windows:] for name, values in columns.items()}
 
 
 class GradientMethod(BlockMethod):

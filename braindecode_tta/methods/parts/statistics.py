@@ -1,5 +1,6 @@
 """Which means and variances the BatchNorm layers use: source, running or batch."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -60,6 +61,10 @@ class Statistics(Stateful):
         """Move towards the windows last seen, and tell whether the statistics follow them."""
         return self.adapts
 
+    def assumed(self) -> dict[str, np.ndarray]:
+        """Give the trace's columns on the order of the classes, for the windows last seen."""
+        return {}
+
     def level_shift(self) -> float:
         """Give how far the stream's log amplitude lies from the source's, if that is followed."""
         return 0.0
@@ -97,7 +102,11 @@ class CorrectedStatistics(Statistics):
         return super().recall_with(self.corrector.corrected(x), moments)
 
     def in_force(self) -> AllMoments:
-        return self.corrector.moments
+        return self.corrector.in_force()
+
+    def assumed(self) -> dict[str, np.ndarray]:
+        trace = self.corrector.trace()
+        return {name: trace[name] for name in ("order", "order_basis")}
 
     def export(self) -> nn.Module:
         return self.corrector.export()
@@ -130,6 +139,8 @@ class RunningStatistics(Statistics):
         self._momentum = momentum
         self._seen: dict[BatchNorm, list[Tensor]] = {}
         self.n_refreshed = 0
+        # The weight of the next block, where it is to be more than the momentum.
+        self.weight = 0.0
 
     def see(self, x: Tensor) -> Tensor:
         self._seen = {}
@@ -168,7 +179,7 @@ class RunningStatistics(Statistics):
 
     def move(self, layer: BatchNorm, target: Moments) -> Moments:
         """Move one layer towards a target, and give the result with the target's gradient."""
-        old = self.moments[self._index[layer]] or target
-        mean, variance = (a.lerp(b, self._momentum) for a, b in zip(old, target, strict=True))
+        old, weight = self.moments[self._index[layer]] or target, max(self._momentum, self.weight)
+        mean, variance = (a.lerp(b, weight) for a, b in zip(old, target, strict=True))
         self.hold(layer, (mean.detach(), variance.detach()))
         return mean, variance

@@ -5,7 +5,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.ndimage import convolve1d
 from scipy.special import ndtr
 
-from ..utils.bands import CLIP, N_BANDS
+from .utils.bands import CLIP, N_BANDS
 
 # The number of windows over which a state is expected to last.
 _SOON = 16
