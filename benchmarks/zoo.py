@@ -31,7 +31,7 @@ METHODS = {
 DEPTHS = ["depth", "n_layers", "n_layer", "num_layers", "transformer_layers", "num_res_layers"]
 WIDTHS = {"EEGInceptionMI": {"n_filters": 8}}
 SIGNALS = {"CodeBrain": {"n_chans": 3, "n_times": 400}}
-NOT_TRIED = {"REVE": "not tried: it downloads a file when it is built"}
+NOT_TRIED = {"REVE": "not tried: needs a download"}
 CLASSIFIERS = {
     name: (required, SIGNALS.get(name, signal))
     for name, required, signal in util.models_mandatory_parameters
@@ -56,27 +56,30 @@ def build(name, n_windows):
 
 def cell(model, X, method, profile):
     """Say that a method works on a network, or why it cannot. Any other failure is raised."""
-    for given, works in ((None, "yes"), (profile, "after fit")):
-        adapter = TestTimeAdapter(model, method, profile=given)
+    works = "yes"
+    try:
         try:
-            expected = adapter.predict_proba(X)
+            TestTimeAdapter(model, method).predict(X)
         except NothingToAdaptError:
-            continue
+            works = "after fit"
+        adapter = TestTimeAdapter(model, method, profile=profile)
+        expected = adapter.predict_proba(X)
+    except NothingToAdaptError:
+        return "no: no normalisation layer or convolution"
+    except ValueError as error:
+        if "classification head" not in str(error):
+            raise
+        return "no: no linear head"
+    with TemporaryDirectory() as folder:
+        adapter.save(path := Path(folder, "adapter"))
+        try:
+            loaded = TestTimeAdapter.load(path)
         except ValueError as error:
-            if "classification head" not in str(error):
+            if "cannot be built from the file alone" not in str(error):
                 raise
-            return "no: its scores come from no linear layer"
-        with TemporaryDirectory() as folder:
-            adapter.save(path := Path(folder, "adapter"))
-            try:
-                loaded = TestTimeAdapter.load(path)
-            except ValueError as error:
-                if "cannot be built from the file alone" not in str(error):
-                    raise
-                loaded, works = TestTimeAdapter.load(path, model), f"{works}, with architecture="
-        np.testing.assert_allclose(loaded.predict_proba(X), expected, atol=1e-4)
-        return works
-    return "no: it has no normalisation layer or convolution to adapt"
+            loaded, works = TestTimeAdapter.load(path, model), f"{works}, with architecture="
+    np.testing.assert_allclose(loaded.predict_proba(X), expected, atol=1e-4)
+    return works
 
 
 def row(name):

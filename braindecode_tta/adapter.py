@@ -38,14 +38,15 @@ from .order import ORDERS, OrderName
 from .pretrained import path_of
 from .profile import SourceProfile
 from .review import Review
-from .review.given import require_one
+from .review.given import measured, require_one
 from .smoothing import HMM, Median, resolve_smoothing
 from .source import handover, models
 from .source.profiling import make_profile
 from .source.samplers import sequence_of
 from .source.training import train
 from .stream import Stream
-from .teaching import calibrated, review_parts
+from .teaching import calibrated
+from .utils.bands import USUAL_RATE
 from .utils.checks import check_choice, check_parameters
 from .utils.storage import PathLike
 
@@ -352,9 +353,11 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         require_one(windows := recipe.windows(X).loaded())
         ((_, _, outcome),) = self._run(X, None, windows=windows).recordings
         classes = self._classes(outcome.probabilities.shape[1])
+        bands, covariances, _ = measured(windows, recipe.layout.sfreq or USUAL_RATE)
+        is_usable = np.isin(np.arange(len(windows)), outcome.answers[0])
         order = recipe.order_in(windows).overall(len(windows))[0]
-        parts = review_parts(recipe, windows, outcome)
-        return Review.from_parts(*parts, classes, self._seed(), order)
+        parts = bands, outcome.probabilities, is_usable, windows.gaps(), classes, self._seed()
+        return Review.from_parts(*parts, order=order, covariances=covariances)
 
     def calibrate(self, X: Any, y: Any = None, groups: Any = None, subjects: Any = None) -> Self:
         """Learn a lab, or one person, from recordings that are scored in full or in part.
@@ -409,7 +412,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         Stream
             The stream.
         """
-        return Stream(self.recipe(), resume, info)
+        return Stream(self.recipe(), resume, info, classes=copy.copy(self)._classes)
 
     def save(self, path: PathLike) -> None:
         """Write the weights, profile, calibration and settings to one file, atomically.

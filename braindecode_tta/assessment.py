@@ -135,7 +135,7 @@ def _in_words(engine: Engine, outcome: Outcome, recipe: Recipe) -> str:
         said.append("weights updated")
     elif engine.queue.n_updates and not corrections:
         said.append("statistics updated")
-    if recipe.calibration and recipe.calibration.weights[recipe.mode].any():
+    if recipe.calibration and recipe.calibration.is_used(recipe.mode):
         said.append("calibrated")
     return ", ".join(dict.fromkeys(said)) or "none"
 

@@ -1,9 +1,9 @@
 """Live use: push windows as they arrive."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
-from typing import Any
+from typing import Any, Self
 
 import mne
 import numpy as np
@@ -12,6 +12,7 @@ from torch import nn
 
 from .engine import Engine, Recipe
 from .engine.leftovers import is_plugin, require_whole
+from .feedback import Feedback
 from .inputs import Layout, Windows, as_array, as_windows
 from .inputs.channels import Channels
 from .inputs.kinds import is_list_of_recordings
@@ -22,7 +23,9 @@ from .legacy import streams as legacy
 from .network.copying import copy_module, fingerprint
 from .network.shapes import ShapeError, canonical, declared
 from .profile import profile_digest
+from .review.given import checked_labels, checked_positions
 from .utils import storage
+from .utils.bands import USUAL_RATE
 from .utils.stateful import StateTree
 from .utils.storage import PathLike
 
@@ -31,8 +34,8 @@ class Stream:
     """One recording, adapted as its windows arrive.
 
     :meth:`TestTimeAdapter.stream` makes it. Whatever the sizes of the pushes, its outputs
-    equal those of ``predict_proba`` on the same windows. Under ``mode="offline"`` it keeps
-    every window, and answers them all at :meth:`flush`.
+    equal those of ``predict_proba`` on the same windows, until it is told labels. Under
+    ``mode="offline"`` it keeps every window, and answers them all at :meth:`flush`.
     """
 
     _engine: Engine | None
@@ -52,7 +55,10 @@ class Stream:
         resume: PathLike | None = None,
         info: mne.Info | None = None,
         layout: Layout | None = None,
+        classes: Callable[[int], np.ndarray] = np.arange,
     ) -> None:
+        # Gives the label of each output, from their number.
+        self._classes = classes
         # The model may go on training while the stream lives.
         self._recipe = replace(recipe, module=copy_module(recipe.module))
         if info is not None and not isinstance(info, mne.Info):
@@ -119,6 +125,37 @@ class Stream:
         self._warn(engine, cutter.preparation.warnings)
         return output
 
+    def tell(self, positions: Any, labels: Any) -> Self:
+        """Take the labels of windows that were pushed. Later outputs use them, with any method.
+
+        Labels may come late and in any order, and a second one replaces the first. They may reach
+        back 1,024 windows, and those of the latest 256 windows that have one are kept. The network
+        and the method never see them: they correct its outputs, as the answers of a review do.
+
+        Parameters
+        ----------
+        positions : array-like of int, shape (k,)
+            The windows, counted from 0 at the stream's first.
+        labels : array-like, shape (k,)
+            Their classes. -1 or ``"unscored"`` takes a label back. A bad window teaches nothing.
+
+        Returns
+        -------
+        self : Stream
+            The stream.
+        """
+        n_pushed, engine = self._n_pushed(), self._engine
+        if engine is None or not n_pushed:
+            if np.size(positions):
+                raise ValueError(
+                    "No window has been pushed yet. Push a window, then tell its label."
+                )
+            return self
+        rows = checked_positions(positions, n_pushed)
+        columns = checked_labels(labels, self._classes(engine.network.n_classes), len(rows))
+        self._feedback.tell(rows, columns, engine.order)
+        return self
+
     @property
     def delay(self) -> int | None:
         """How many later windows an answer waits for online: for its block, sequence and filters.
@@ -154,17 +191,20 @@ class Stream:
             engine.order.n_apart = self._clock.n_apart if self._clock.n_windows else 0
             kept = np.concatenate([engine.no_windows(), *self._kept])
             gaps = np.concatenate([np.zeros(0, bool), *self._kept_gaps])
-            output = engine.run(Windows(kept), gaps=gaps).probabilities
+            outcome, first = engine.run(Windows(kept), gaps=gaps), self._feedback.n_pushed
+            self._feedback.admit(kept.reshape(len(kept), *canonical(engine.given_shape)), gaps)
+            usable = first + outcome.answers[0]
+            output = self._feedback.corrected(outcome.probabilities, usable, engine.order, True)
             if self._kept:
                 self._engine, self._kept, self._kept_gaps, self._kept_unscaled = engine, [], [], []
         else:
-            output = np.concatenate([*ready, engine.push(engine.no_windows(), final=True)])
-            self._answered = np.concatenate([self._answered, engine.answered])
+            output = np.concatenate([*ready, self._push(engine.no_windows(), None)])
         self._warn(engine)
         return output
 
     def reset(self) -> None:
-        """Start a new recording from the source model. Unanswered windows are dropped."""
+        """Start a new recording from the source model. It drops labels and unanswered windows."""
+        self._feedback = Feedback(self._layout.sfreq or USUAL_RATE)
         self._engine, self._kept, self._kept_gaps, self._said = None, [], [], set()
         self._clock, self._answered = Clock(), np.zeros(0, int)
         self._cutter, self._joiner, self._kept_unscaled = None, None, []
@@ -178,7 +218,8 @@ class Stream:
         """Write the stream atomically, for ``adapter.stream(resume=path)``.
 
         The file holds no pickle. It may hold raw signal: samples that wait for their window,
-        filter, block or sequence, those behind a robust scale, and any that a method keeps.
+        filter, block or sequence, those behind a robust scale, and any that a method keeps. It has
+        the labels, and the band amplitudes and covariances of the windows that a label may reach.
 
         Parameters
         ----------
@@ -197,6 +238,7 @@ class Stream:
             "cutter": self._cutter and StateTree(self._cutter).to_save(),
             "info": self._described_info(),
             "kept_unscaled": self._kept_unscaled,
+            "feedback": self._feedback.state_dict(),
             "joiner": self._joiner
             and (self._joiner.description(), StateTree(self._joiner).to_save()),
         }
@@ -212,8 +254,8 @@ class Stream:
         Returns
         -------
         torch.nn.Module
-            In evaluation mode and without gradients. It adapts no further, and has neither the
-            calibration nor the smoothing.
+            In evaluation mode and without gradients. It adapts no further, and has none of the
+            calibration, the smoothing and the labels.
         """
         with torch.inference_mode(False), torch.no_grad():
             if self._engine is None:
@@ -291,13 +333,28 @@ class Stream:
         engine = self._engine
         assert engine is not None
         if not self._recipe.offline:
-            output = engine.push(windows, gaps)
-            self._answered = np.concatenate([self._answered, engine.answered])
-            return output
+            return self._push(windows, gaps)
         self._kept.append(np.array(windows).reshape(-1, *engine.given_shape))
         self._kept_gaps.append(gaps)
         self._kept_unscaled.append(is_cut)
         return np.empty((0, engine.network.n_classes))
+
+    def _push(self, windows: np.ndarray, gaps: np.ndarray | None) -> np.ndarray:
+        """Give windows to the engine or, with no gaps, end its run; and apply the labels."""
+        engine = self._engine
+        assert engine is not None
+        output = engine.push(windows, gaps, final=gaps is None)
+        if gaps is not None:
+            self._feedback.admit(
+                windows.reshape(len(windows), *canonical(engine.given_shape)), gaps
+            )
+        self._answered = np.concatenate([self._answered, engine.answered])
+        return self._feedback.corrected(output, engine.answered, engine.order)
+
+    def _n_pushed(self) -> int:
+        """Count the whole windows so far, those that wait for a filter's margin included."""
+        n_waiting = sum(cutter.n_waiting for cutter in (self._cutter, self._joiner) if cutter)
+        return self._feedback.n_pushed + sum(map(len, self._kept)) + n_waiting
 
     def _last_windows(self, n_windows: int) -> tuple[np.ndarray, np.ndarray]:
         """Give the numbers of the windows that the last call answered, and flag the bad ones."""
@@ -367,6 +424,10 @@ class Stream:
         if self._engine is not None and saved["engine"] is not None:
             self._engine.load_state_dict(saved["engine"])
             self._engine.order.n_apart = self._clock.n_apart if self._clock.n_windows else 0
+        if "feedback" in saved:
+            self._feedback.load_state_dict(saved["feedback"])
+        elif self._engine is not None:  # an earlier format kept nothing that a label could go with
+            self._feedback.skip(self._engine.queue.n_seen, self._engine.queue.n_out)
 
 
 def _has_rows(array: np.ndarray) -> bool:

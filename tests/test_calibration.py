@@ -1,6 +1,7 @@
 """A lab that is learnt from a few answers, on simulated nights."""
 
 import copy
+import warnings
 from functools import cache
 
 import numpy as np
@@ -89,11 +90,11 @@ def test_labels_that_teach_nothing_change_nothing(network):
     assert_allclose(adapter.predict_proba(new), helpers.softmax(network, new), atol=1e-5)
 
 
-def test_one_person_is_learnt_from_their_earlier_session_with_a_warning(network):
+def test_one_person_is_learnt_from_their_earlier_session_without_a_warning(network):
     X, y, groups = helpers.simulate(1, 240, 5, n_nights=2, lowpass=6)
     adapter, is_first = TestTimeAdapter(network, "frozen"), groups == groups[0]
     before = adapter.score(X[~is_first], y[~is_first])
-    with pytest.warns(UserWarning, match="learns these people.*6 people"):
+    with warnings.catch_warnings(action="error", category=UserWarning):
         adapter.calibrate(X[is_first], y[is_first])
     assert adapter.calibration_["left_out"] == "stretches of time"
     assert adapter.score(X[~is_first], y[~is_first]) > before + 0.1
@@ -125,7 +126,7 @@ def test_each_recording_may_bring_its_own_labels(form):
 def test_the_starter_takes_names_and_its_fit_points_to_calibrate():
     stages = np.array([*STAGES, "unscored"])[np.where(np.arange(40) % 2, nights.simulated()[1], -1)]
     starter = TestTimeAdapter.pretrained("starter")
-    with pytest.warns(UserWarning, match="learns these people"):
+    with pytest.warns(UserWarning, match="did not clearly help"):
         assert starter.calibrate(nights.raw(), stages).calibration_["n_labels"] == 20
     with pytest.warns(UserWarning, match="calibrate is probably what was meant"):
         TestTimeAdapter.pretrained("starter").fit(nights.raw(), stages)

@@ -57,8 +57,9 @@ def test_the_refusal_names_the_cures_that_the_network_has():
     assert "apply_batch_norm" not in str(refusal.value)
 
 
-def test_a_network_that_has_layers_to_adapt_gets_no_more():
+@pytest.mark.parametrize(("name", "gets_layers"), [("gated_tent", True), ("tent", False)])
+def test_beside_group_norm_only_the_methods_that_gain_get_them(name, gets_layers):
     model, X = helpers.trained(norm="group"), 0.3 * helpers.night()[0][:48]
-    bare = TestTimeAdapter(model, "gated_tent")
-    fitted = TestTimeAdapter(model, "gated_tent", profile=helpers.profile("group"))
-    assert_allclose(fitted.predict_proba(X), bare.predict_proba(X))
+    bare = TestTimeAdapter(model, name).predict_proba(X)
+    fitted = TestTimeAdapter(model, name, profile=helpers.profile("group")).predict_proba(X)
+    assert np.allclose(fitted, bare) != gets_layers

@@ -14,14 +14,15 @@ ROOT = Path(braindecode_tta.__file__).parent
 LAYERS = """
 utils order
 network regression
+feedback
 profile inputs models
 correction hypnograms
 labels smoothing
 methods pretrained datasets preprocessing calibration
 engine
 legacy
-assessment stream source review
-teaching
+assessment source review
+teaching stream
 adapter training
 evaluation
 viz

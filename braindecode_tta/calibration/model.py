@@ -1,4 +1,8 @@
-"""A linear correction of the log-probabilities, from themselves and from band amplitudes."""
+"""What a calibration holds, and how it is applied along a recording.
+
+A lab's is a linear correction of the log-probabilities, from themselves and from band amplitudes.
+One person's, with several channels, is the regression of :mod:`..regression` on their trials.
+"""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -9,7 +13,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 from scipy.special import softmax
 
-from ..utils.bands import CLIP, band_amplitudes
+from ..regression import Points, Posterior, TangentSpace, matrix_function
+from ..utils.bands import CLIP, band_amplitudes, channel_covariances
 from ..utils.stateful import Stateful
 
 # A probability counts as at least this, so that no class is beyond recall.
@@ -18,6 +23,8 @@ FLOOR = 1e-4
 _SMOOTHING = 2
 # Online, the lab's usual band amplitudes count as this many windows of the recording so far.
 _USUAL_WEIGHT = 100
+# And a person's usual covariance as this many. It moves with each fitting of the cap.
+_SESSION_WEIGHT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +41,61 @@ class Calibration:
     # For "online" and "offline": weights of shape (n_inputs, n_classes), and what the check found.
     weights: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     checks: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
+    # One person's, in place of the weights. For each mode: the fields of a TangentSpace, and the
+    # labelled windows' probabilities, tangent vectors and labels.
+    person: dict[str, Any] | None = field(default=None, repr=False)
+
+    def is_used(self, mode: str) -> bool:
+        """Tell whether it changes anything in a mode."""
+        return self.person is not None or bool(self.weights[mode].any())
 
     def digest(self) -> str:
         """Identify it, so that a stream is resumed with the one that it began with."""
-        return hashlib.sha256(b"".join(w.tobytes() for w in self.weights.values())).hexdigest()
+        arrays = [*self.weights.values()]
+        arrays += [
+            own[key] for own in (self.person or {}).values() for key in ("tangents", "labels")
+        ]
+        return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+
+def calibrator_of(calibration: Calibration, offline: bool) -> "Calibrator | PersonCalibrator":
+    """Begin to apply a calibration along one recording."""
+    return (PersonCalibrator if calibration.person else Calibrator)(calibration, offline)
+
+
+class PersonCalibrator(Stateful):
+    """Applies one person's labelled windows to another of their sessions.
+
+    Each session's covariances are taken at its own mean: online, that of the windows so far.
+    """
+
+    def __init__(self, calibration: Calibration, offline: bool) -> None:
+        assert calibration.person is not None
+        person = calibration.person["offline" if offline else "online"]
+        self._offline, self._space = offline, TangentSpace(**person["space"])
+        probabilities = person["probabilities"]
+        self._posterior = Posterior(Points(probabilities, tangents=person["tangents"]))
+        self._posterior.condition_on(np.arange(len(probabilities)), person["labels"])
+        # The windows that have no output yet, and their covariances.
+        self.positions, self.covariances = np.zeros(0, int), self._space.mean_log[None][:0]
+        self.count, self.logs = _SESSION_WEIGHT, _SESSION_WEIGHT * self._space.mean_log
+
+    def admit(self, windows: np.ndarray, positions: np.ndarray) -> None:
+        """Measure usable windows as they arrive."""
+        if len(windows):
+            self.positions = np.r_[self.positions, positions]
+            self.covariances = np.r_[self.covariances, channel_covariances(windows)]
+
+    def __call__(self, positions: np.ndarray, probabilities: np.ndarray, gaps: Any) -> np.ndarray:
+        """Correct the outputs of windows that were admitted."""
+        rows = np.searchsorted(self.positions, positions)
+        covariances, done = self.covariances[rows], rows[-1] + 1
+        self.positions, self.covariances = self.positions[done:], self.covariances[done:]
+        logs = self.logs + matrix_function(covariances, np.log).cumsum(0)
+        means = logs / (self.count + 1 + np.arange(len(rows)))[:, None, None]
+        self.count, self.logs = self.count + len(rows), logs[-1]
+        tangents = self._space(covariances, means[-1] if self._offline else means)
+        return self._posterior.at(Points(probabilities, tangents=tangents))
 
 
 class Calibrator(Stateful):

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..calibration import Calibrator
+from ..calibration import calibrator_of
 from ..inputs import Windows
 from ..inputs.misreadings import misreading
 from ..inputs.sequences import Framing
@@ -55,8 +55,11 @@ class Engine:
         self.ch_names = recipe.layout.ch_names
         self.order = recipe.order_in()
         with _plain_torch():
+            network = recipe.network(window_shape)
+            if method._gains_from_batch_norms and (normalised := recipe.with_batch_norms()):
+                network = normalised.network(window_shape)
             try:
-                self._start(recipe.network(window_shape), tracing)
+                self._start(network, tracing)
             except NothingToAdaptError:
                 if (normalised := recipe.with_batch_norms()) is None:
                     raise
@@ -65,7 +68,7 @@ class Engine:
         self.stepper = Stepper(self.state, self.context)
         self.queue = Queue(network.n_classes, self.framing)
         self._smoother, calibration = self._new_smoother(), recipe.calibration
-        self._calibrator = calibration and Calibrator(calibration, recipe.offline)
+        self._calibrator = calibration and calibrator_of(calibration, recipe.offline)
         if calibration and calibration.method != type(method).__name__:
             self.context.warnings.append(
                 f"The calibration was made for the outputs of {calibration.method}, and now "
@@ -224,7 +227,8 @@ class Engine:
         queue, answers, x = self.queue, [], self.as_tensor(windows)
         is_usable = self.state.usable(x) if len(x) else np.zeros(0, bool)
         if self._calibrator:
-            self._calibrator.admit(windows[is_usable], queue.n_seen + np.flatnonzero(is_usable))
+            shaped = windows.reshape(len(windows), *canonical(self.given_shape))
+            self._calibrator.admit(shaped[is_usable], queue.n_seen + np.flatnonzero(is_usable))
         queue.admit(x, is_usable)
         while queue.anchor < len(queue.positions):
             move, count = queue.next_move(self.state.room(), self._in_blocks, self._delay, is_end)

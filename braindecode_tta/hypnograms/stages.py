@@ -121,3 +121,7 @@ def unknown_stage(where: str, text: str) -> ValueError:
         f"{where} has the unknown stage {text[:40]!r}. Say what it means with codes=, "
         f"for example {{{text[:40]!r}: 'unscored'}}"
     )
+
+
+# What stands before or after a class in the heading of its probabilities.
+PROBABILITY = re.compile(r"^(p|prob\w*?)[_ .(]+|\)$|[_ .]+prob\w*$", re.IGNORECASE)

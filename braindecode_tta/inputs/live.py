@@ -67,6 +67,8 @@ class Cutter(Stateful):
         self.expected_onset = -inf
         # A pick that has only ever held 0 is the recording's reference, and no dead electrode.
         self.is_reference = np.ones(len(self._leads.picks), bool)
+        # For each pick, the size of its EEG so far, by which faint noise is told from faint EEG.
+        self.levels = np.zeros(len(self._leads.picks))
         # Offline, the scale has to wait for the end of the recording.
         steps, n_chans = preparation.layout.steps, len(self._leads.mixing)
         self.scaler = None if steps is None or offline else Scaler(steps, n_chans)
@@ -80,6 +82,11 @@ class Cutter(Stateful):
     def n_samples(self) -> int:
         """The number of samples that were added or lost so far."""
         return int(self._start(self.n_windows)) + self.samples.shape[1] - self._margin
+
+    @property
+    def n_waiting(self) -> int:
+        """The number of whole windows that wait for their margin."""
+        return (self.samples.shape[1] - self._margin) // self._leads.n_samples
 
     @classmethod
     def described(cls, description: dict[str, Any], expected: Layout, offline: bool) -> "Cutter":
@@ -155,7 +162,12 @@ class Cutter(Stateful):
             x = leads.windows(samples, starts[:n_whole])
             is_silent = is_zero(leads.inner(x), leads.floors) | np.isnan(leads.inner(x)).any(-1)
             is_reference = np.logical_and.accumulate(is_silent) & self.is_reference
-            x, self.is_reference = leads(x, is_reference), is_reference[-1]
+            levels = leads.levels_so_far(leads.inner(x), self.levels)
+            x, self.is_reference, self.levels = (
+                leads(x, is_reference, levels),
+                is_reference[-1],
+                levels[-1],
+            )
             yield x if self.scaler is None else self.scaler.running(x), gaps
 
 

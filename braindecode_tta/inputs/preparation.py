@@ -4,10 +4,9 @@ Files, ``Raw``, ``Epochs``, datasets and live samples all come here. ``scaling``
 """
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from math import ceil
+from typing import Any
 
 import numpy as np
 
@@ -42,8 +41,12 @@ class Leads:
     floors: np.ndarray
     noise_levels: np.ndarray
     is_reference: np.ndarray
+    # Whether the survey has set a pick's floor. Any other follows the EEG so far, as in a stream.
+    is_surveyed: np.ndarray
 
-    def __call__(self, x: np.ndarray, is_reference: np.ndarray | None = None) -> np.ndarray:
+    def __call__(
+        self, x: np.ndarray, is_reference: np.ndarray | None, levels: np.ndarray
+    ) -> np.ndarray:
         """Prepare windows of shape (n, n_picks, margin + n_samples + margin)."""
         mixed = np.zeros((len(x), len(self.mixing), x.shape[-1]))
         # Not a matrix product, through which one channel's NaN would reach the others.
@@ -51,7 +54,7 @@ class Leads:
             for row, pick in np.argwhere(self.mixing):
                 mixed[:, row] += self.mixing[row, pick] * x[:, pick]
             is_reference = self.is_reference if is_reference is None else is_reference
-            mixed[self.dead(self.inner(x), is_reference)] *= 0
+            mixed[self.dead(self.inner(x), is_reference, levels)] *= 0
         rows, is_bypassed = mixed.reshape(-1, x.shape[-1]), np.tile(self.is_bypassed, len(x))
         return self.filter(rows, is_bypassed).reshape(*mixed.shape[:2], -1)
 
@@ -60,10 +63,19 @@ class Leads:
         """Flags, like ``mixing``, for the picks that are one electrode of a pair."""
         return (self.mixing != 0) & (np.count_nonzero(self.mixing, axis=1) > 1)[:, None]
 
-    def dead(self, x: np.ndarray, is_reference: np.ndarray) -> np.ndarray:
+    def levels_so_far(self, x: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """Follow the size of each pick's EEG through consecutive windows; shape (n, n_picks)."""
+        return screening.levels_so_far(x, self.rate, before, self.floors * ~self.is_surveyed)
+
+    def is_settled(self, levels: np.ndarray) -> bool:
+        """Tell whether no later window can change these levels."""
+        return bool(((levels >= screening.FAINTER * self.floors) | self.is_surveyed).all())
+
+    def dead(self, x: np.ndarray, is_reference: np.ndarray, levels: Any = 0) -> np.ndarray:
         """Flag, with shape (n, n_chans), the channels that only look alive in windows of picks."""
         is_flat, spreads = screening.is_flat(x), screening.spread(x)
-        is_noise = screening.is_faint_noise(x, self.rate, spreads < self.floors)
+        floors = screening.floors_at(levels * ~self.is_surveyed, self.floors)
+        is_noise = screening.is_faint_noise(x, self.rate, spreads < floors)
         is_noise = (is_noise | (spreads < self.noise_levels)) & ~is_flat
         return is_noise @ (self.mixing != 0).T | (is_flat & ~is_reference) @ self.is_paired.T
 
@@ -105,15 +117,10 @@ class Preparation:
             self._check_rate(rate, length, [channels.labels[pick] for pick in picks])
             mixing, filtering = weights[:, picks], Filter(rate, length, n_times, steps, sfreq)
             floors = np.array(list(map(self._floor, picks.tolist())))
-            screens = floors, np.zeros(len(picks)), np.zeros(len(picks), bool)
+            screens = floors, np.zeros(len(picks)), *np.zeros((2, len(picks)), bool)
             self.leads.append(
                 Leads(rate, picks.tolist(), mixing, length, filtering, is_bypassed, *screens)
             )
-
-    def __call__(self, cut: Callable[[Leads], np.ndarray]) -> np.ndarray:
-        """Prepare the windows that ``cut`` gives for each rate, with their margins."""
-        first, *others = (leads(cut(leads)) for leads in self.leads)
-        return sum(others, first)
 
     @property
     def delay(self) -> int:
@@ -165,16 +172,40 @@ class Prepared:
         # No filter runs across these stored times.
         self.breaks = np.r_[recorded.stretches[:, 0], recorded.duration]
         self._spans = np.array([span[:2] for span in recorded.bad_spans]).reshape(-1, 2)
+        self._in_time_order = np.unique(begins)
+        # For each of the leads: zeros, and then the levels at each window as far as they are known.
+        self._followed: dict[int, np.ndarray] = {}
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Give windows of shape (n, n_chans, n_times). One that was not recorded whole is NaN."""
-        batches = self._batches(self.begins[rows])
-        return np.concatenate([self.preparation(partial(self._cut, batch)) for batch in batches])
+        batches, prepared = self._batches(self.begins[rows]), []
+        for batch in batches:
+            first, *others = (
+                leads(self._cut(batch, leads), None, self._levels(number, batch))
+                for number, leads in enumerate(self.preparation.leads)
+            )
+            prepared.append(sum(others, first))
+        return np.concatenate(prepared)
 
     def as_recorded(self, rows: np.ndarray) -> np.ndarray:
         """Give the picked channels as they are, for a recording of one rate."""
         (leads,), batches = self.preparation.leads, self._batches(self.begins[rows])
         return np.concatenate([leads.inner(self._cut(batch, leads)) for batch in batches])
+
+    def _levels(self, number: int, begins: np.ndarray) -> np.ndarray:
+        """Give the levels that a stream would have reached at some windows, for one of the leads.
+
+        They are followed from the start, and nearly always settle at the first window.
+        """
+        leads, ordered = self.preparation.leads[number], self._in_time_order
+        levels = self._followed.get(number, np.zeros((1, len(leads.picks))))
+        places = 1 + np.searchsorted(ordered, begins)
+        while len(levels) <= places.max() and not leads.is_settled(levels[-1]):
+            following = ordered[len(levels) - 1 : 2 * len(levels) - 1]
+            x = leads.inner(self._cut(self._batches(following)[0], leads))
+            levels = np.r_[levels, leads.levels_so_far(x, levels[-1])]
+        self._followed[number] = levels
+        return levels[places.clip(max=len(levels) - 1)]
 
     def _batches(self, begins: np.ndarray) -> list[np.ndarray]:
         """Split times into runs that lie close together, and that fit in memory."""

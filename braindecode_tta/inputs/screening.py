@@ -9,6 +9,10 @@ from ..utils.usable import RAIL_SAMPLES
 
 # An amplifier's own noise stays below this many microvolts.
 NOISE_MICROVOLTS = 0.7
+# The usual spread of scalp EEG and EOG lies well inside this, in microvolts.
+PLAUSIBLE = (0.5, 1000)
+# Noise is taken for a dead lead if it is this much fainter than the same electrode's EEG.
+FAINTER = 8
 # The edges of bands in Hz. Noise has the same power in each, to within this factor; EEG has not.
 _BANDS, _EVEN = (0.5, 4, 8, 13, 18, 24), 2.4
 # EEG has far more power in each hertz of the first band than of the second; noise has as much.
@@ -86,6 +90,29 @@ def fall(rows: np.ndarray, rate: float) -> np.ndarray:
 def is_eeg_like(rows: np.ndarray, rate: float) -> np.ndarray:
     """Flag the rows whose spectrum falls as that of EEG does."""
     return ~is_flat(rows) & (fall(rows, rate) >= _FALL)
+
+
+def levels_so_far(
+    rows: np.ndarray, rate: float, before: np.ndarray, floors: np.ndarray
+) -> np.ndarray:
+    """Give the largest spread of each pick's EEG up to each of the windows (n, n_picks, n_times).
+
+    A level stays once it is so far above its floor that nothing is left to doubt.
+    """
+    enough = FAINTER * floors
+    if (before >= enough).all():
+        return np.tile(before, (len(rows), 1))
+    finite = np.where((np.abs(rows) < 1e100).all(-1, keepdims=True), rows, 0)
+    spreads = np.where(is_eeg_like(finite, rate), spread(finite), 0)
+    largest = np.maximum.accumulate(np.vstack([before, spreads]))
+    return np.minimum(largest[1:], np.where(largest >= enough, largest, np.inf).min(0))
+
+
+def floors_at(levels: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """Move the floors to an eighth of the EEG so far, where that shows the unit to be wrong."""
+    is_too_loud = levels > floors * PLAUSIBLE[1] / NOISE_MICROVOLTS
+    is_too_faint = (levels > 0) & (levels < FAINTER * floors)
+    return np.where((is_too_loud | is_too_faint) & (floors > 0), levels / FAINTER, floors)
 
 
 def hum(rows: np.ndarray, rate: float) -> dict[float, np.ndarray]:

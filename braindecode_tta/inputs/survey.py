@@ -7,13 +7,10 @@ import numpy as np
 from . import screening
 from .preparation import Leads, Preparation
 from .readers import Recorded
+from .screening import FAINTER, PLAUSIBLE
 
 # A piece of this many seconds is read for each minute, within these counts.
 _PIECE, _N_PIECES = 8, (25, 240)
-# The usual spread of scalp EEG and EOG lies well inside this, in microvolts.
-_PLAUSIBLE = (0.5, 1000)
-# Noise is taken for a dead lead if it is this much fainter than the same electrode's EEG.
-_FAINTER = 8
 # The seconds from which a stretch without EEG is named: among EEG, and where there is no other.
 _SHORTEST = (300, 3600)
 # Hum is named if it reaches the network with this share of the signal's amplitude.
@@ -61,10 +58,11 @@ def _check_electrodes(
         if channels.kinds[pick] == "other" or not len(own):
             continue
         usual = float(np.median(own))
-        is_plausible = unit is not None and _PLAUSIBLE[0] <= usual * unit <= _PLAUSIBLE[1]
+        is_plausible = unit is not None and PLAUSIBLE[0] <= usual * unit <= PLAUSIBLE[1]
         # This looks ahead, so online it only stands in for a unit that is missing.
-        if leads.floors[column] and is_eeg[:, column].any() and (offline or not is_plausible):
-            leads.floors[column] = max(usual / _FAINTER, leads.floors[column] * is_plausible)
+        if leads.floors[column] and is_eeg[:, column].any() and (offline or unit is None):
+            leads.is_surveyed[column] = True
+            leads.floors[column] = max(usual / FAINTER, leads.floors[column] * is_plausible)
             leads.noise_levels[column] = 2 * spreads[is_noise, column].max(initial=0)
         elif is_noise.any():
             messages.append(
@@ -88,11 +86,11 @@ def _coloured_noise(pieces: np.ndarray, rate: float, floor: float) -> np.ndarray
     spreads, is_alive = pieces.std(-1), ~screening.is_flat(pieces)
     if not (floor and is_alive.any()):
         return np.zeros(len(pieces), bool)
-    is_low = is_alive & (spreads < _FAINTER / 2 * np.quantile(spreads[is_alive], 0.01))
+    is_low = is_alive & (spreads < FAINTER / 2 * np.quantile(spreads[is_alive], 0.01))
     if not is_low.any():
         return is_low
     others, level = spreads[is_alive & ~is_low], np.median(spreads[is_low])
-    if not (level < floor or (len(others) > 2 and _FAINTER * level < np.median(others))):
+    if not (level < floor or (len(others) > 2 and FAINTER * level < np.median(others))):
         return np.zeros(len(pieces), bool)
     is_white = screening.is_faint_noise(pieces, rate, is_low)[is_low].mean() > 0.9
     return is_low & (not is_white and screening.is_steady(pieces[is_low], rate))

@@ -13,7 +13,7 @@ from ..hypnograms.timed import TimedRecording
 from ..inputs import Windows
 from ..inputs.scaling import scaled
 from ..report.night import Night
-from ..utils.bands import band_amplitudes
+from ..review.given import measured
 from ..utils.usable import LARGEST
 from .scoring import score
 from .setup import Setup
@@ -51,14 +51,14 @@ def stage(path: Path, name: str, setup: Setup, hypnograms: list[Path], reading: 
 
 def _measured(windows: Windows, sfreq: float) -> dict:
     """Keep enough of the signal for a review to open without reading it all again."""
-    bands, spectra = [], []
+    (bands, covariances, _), spectra = measured(windows, sfreq), []
     for x in windows.blocks():
-        bands.append(band_amplitudes(x, sfreq))
         first = np.where(np.abs(x) < LARGEST, x, 0).reshape(len(x), -1, x.shape[-1])[:, 0]
         hertz, power = welch(first, sfreq, nperseg=min(round(2 * sfreq), x.shape[-1]))
         spectra.append(np.log(power[:, hertz <= _HIGHEST].astype(float) + 1e-40).astype("f2"))
     return {
-        "bands": np.concatenate(bands),
+        "bands": bands,
+        "covariances": covariances,
         "gaps": windows.gaps(),
         "spectrogram": np.concatenate(spectra),
         "highest": float(hertz[hertz <= _HIGHEST][-1]),

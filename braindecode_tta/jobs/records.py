@@ -12,7 +12,6 @@ import numpy as np
 from ..evaluation._cache import digest_of
 from ..hypnograms.bids import sidecars
 from ..inputs.readers import bids_sidecars
-from ..legacy.reviews import kernel_of
 from ..report.night import Night
 from ..utils import storage
 from . import tables
@@ -114,7 +113,7 @@ class Records:
         fields = saved["night"]
         fields.pop("statistics", None)  # an earlier format kept what now follows from the stages
         if fields.get("for_review"):
-            fields["for_review"]["kernel"] = kernel_of(saved.version)
+            fields["for_review"]["version"] = saved.version
         return Night(**fields)
 
     def current(self, path: Path, origin: Origin) -> str | None:

@@ -33,7 +33,12 @@ class Reviewed:
         self.parts = night.for_review
         parts = self.parts["bands"], night.adapted, ~night.bad, self.parts["gaps"]
         self.review = Review.from_parts(
-            *parts, night.names, 0, self.parts.get("order"), self.parts.get("kernel")
+            *parts,
+            night.names,
+            0,
+            self.parts.get("order"),
+            self.parts.get("covariances"),
+            self.parts["version"],
         )
         self.follow([])
 

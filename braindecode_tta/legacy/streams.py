@@ -105,6 +105,8 @@ def _before_format_6(saved: dict[str, Any]) -> dict[str, Any]:
             state["scatters"] = state.pop("is_interleaved")
             state["share"] = float(state["scatters"])
             state["columns"] = IDLE | state.get("columns", {})
+        if "n_renewed" in state and saved.get(path.rpartition("/")[0], {}).get("is_interleaved"):
+            state["n_renewed"] = 2**30  # the source did not count among its windows
         if isinstance(state.get("block_start"), dict):
             state["block_start"] = _before_format_6(state["block_start"])
         upgraded[path] = state

@@ -118,6 +118,10 @@ class ATTA(BlockMethod):
     def delay(self) -> int:
         return self.batch_size - 1
 
+    @property
+    def _gains_from_batch_norms(self) -> bool:  # type: ignore[override]
+        return self.statistics in ("running", "auto")
+
     def start(self, context: Context) -> State:
         return _ATTAState(context, self)
 

@@ -118,6 +118,8 @@ class Method(BaseEstimator):
 
     # Whether a window's output can depend on the windows before it.
     adapts = True
+    # Whether it gains from BatchNorm layers also where there is LayerNorm or GroupNorm to adapt.
+    _gains_from_batch_norms = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

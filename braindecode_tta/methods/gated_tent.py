@@ -105,6 +105,10 @@ class GatedTent(GradientMethod):
         "judge": False,
     }
 
+    @property
+    def _gains_from_batch_norms(self) -> bool:  # type: ignore[override]
+        return self.statistics in ("running", "auto")
+
     def start(self, context: Context) -> State:
         context.network.shorten_stem()
         return _GatedState(context, self)

@@ -123,6 +123,10 @@ class Prototype(Published):
         "rails": False,
     }
 
+    @property
+    def _gains_from_batch_norms(self) -> bool:  # type: ignore[override]
+        return self.statistics in ("running", "auto")
+
     def start(self, context: Context) -> State:
         return _PrototypeState(context, self)
 

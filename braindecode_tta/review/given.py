@@ -6,11 +6,12 @@ import mne
 import numpy as np
 import torch
 
-from ..hypnograms.stages import STAGES, stage_of_word
+from ..hypnograms.stages import PROBABILITY, STAGES, stage_of_word
 from ..inputs import Layout, Windows, as_array, as_windows, split_recordings
 from ..inputs.kinds import is_list_of_recordings
-from ..labels import scored
-from ..utils.bands import band_amplitudes
+from ..labels import class_names, scored
+from ..network.shapes import canonical
+from ..utils.bands import band_amplitudes, channel_covariances
 from ..utils.usable import usable
 
 
@@ -19,11 +20,7 @@ def checked_probabilities(probabilities: Any, classes: Any) -> tuple[np.ndarray,
     probabilities = getattr(probabilities, "proba", probabilities)  # YASA's Hypnogram
     names = list(getattr(probabilities, "columns", ()))
     if names and classes is not None and all(isinstance(name, str) for name in names):
-        order = [_column(name, list(classes)) for name in names]
-        if sorted(order) == list(range(len(names))):
-            probabilities = probabilities.iloc[:, np.argsort(order)]
-        elif any(isinstance(label, str) for label in classes):
-            raise ValueError(f"probabilities has the columns {names}, not {list(classes)}.")
+        probabilities = probabilities.iloc[:, _columns_by_heading(names, list(classes))]
     try:
         is_tensor = isinstance(probabilities, torch.Tensor)
         values = np.array(as_array(probabilities) if is_tensor else probabilities, float)
@@ -44,6 +41,20 @@ def checked_probabilities(probabilities: Any, classes: Any) -> tuple[np.ndarray,
     if labels.shape != values.shape[1:] or len(set(labels.tolist())) < len(labels):
         raise ValueError(f"classes must name each of {values.shape[1]} columns once, got {labels}.")
     return values if np.allclose(sums, 1, 0, 1e-6) else values / sums, labels
+
+
+def _columns_by_heading(headings: list[str], classes: list) -> np.ndarray:
+    """Give the column of each class. Five numbered classes are the stages, as everywhere."""
+    stages = list(class_names(np.array(classes)))
+    for known in (classes, stages):
+        for names in (headings, [PROBABILITY.sub("", heading) for heading in headings]):
+            order = [_column(name, known) for name in names]
+            if sorted(order) == list(range(len(classes))):
+                return np.argsort(order)
+    raise ValueError(
+        f"probabilities has the columns {headings}, not {classes}. Leave classes out, rename the "
+        "columns, or pass probabilities.to_numpy() if they are in the order of classes."
+    )
 
 
 def one_recording(X: Any, n_windows: int) -> Windows:
@@ -77,13 +88,16 @@ def _require_count_of_one(count: int) -> None:
         raise ValueError(f"X holds {count} recordings, and a review is of one. Review each alone.")
 
 
-def measured(windows: Windows, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
-    """Give each window's band amplitudes, and flag those that hold a signal."""
-    bands, flags = [], []
+def measured(windows: Windows, sfreq: float) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """Give each window's band amplitudes and covariances, and flag those that hold a signal."""
+    bands, covariances, flags = [], [], []
     for x in windows.blocks():
+        x = np.array(x, float).reshape(len(x), *canonical(x.shape[1:]))
         bands.append(band_amplitudes(x, windows.layout.sfreq or sfreq))
-        flags.append(usable(torch.from_numpy(np.array(x, float))))
-    return np.concatenate(bands), np.concatenate(flags)
+        covariances.append(channel_covariances(x))
+        flags.append(usable(x))
+    joined = None if covariances[0] is None else np.concatenate(covariances)  # type: ignore[arg-type]
+    return np.concatenate(bands), joined, np.concatenate(flags)
 
 
 def checked_positions(positions: Any, n_windows: int) -> np.ndarray:

@@ -8,9 +8,9 @@ from sklearn.utils import check_random_state
 
 from ..hypnograms.statistics import stages_in
 from ..labels import class_names, labels_of
-from ..legacy.reviews import kernel_of
+from ..legacy.reviews import former_posterior
 from ..order import ORDERS, Order, OrderName, has_runs
-from ..regression import Kernel, Posterior
+from ..regression import Posterior, candidates, likeliest, points_of
 from ..utils import storage
 from ..utils.checks import NonNegativeCount, check_choice, check_value
 from ..utils.storage import PathLike
@@ -26,7 +26,7 @@ class Review:
     """Correct a stager's output on one recording from a person's answers on a few windows.
 
     Each answer also corrects the windows that resemble it. The result depends on the set of
-    answers alone, and no network is run. See :doc:`/review`.
+    answers alone, up to rounding, and no network is run. See :doc:`/review`.
 
     Parameters
     ----------
@@ -58,7 +58,6 @@ class Review:
 
     _n_audits: int
     _last_audit: Audit | None
-    _posterior: Posterior | None
 
     def __init__(
         self,
@@ -74,24 +73,26 @@ class Review:
             raise ValueError(f"sfreq must be a sampling rate in Hz, got {sfreq!r:.60}.")
         probabilities, classes = given.checked_probabilities(probabilities, classes)
         windows = given.one_recording(X, len(probabilities))
-        bands, is_usable = given.measured(windows, sfreq)
+        bands, covariances, is_usable = given.measured(windows, sfreq)
         is_seeded = random_state is not None
         seed = (
             check_random_state(random_state).randint(2**31) if is_seeded else secrets.randbits(31)
         )
         known = Order(order, None, windows.n_apart()).overall(len(windows))[0]
-        self._begin(bands, probabilities, is_usable, windows.gaps(), classes, seed, known)
+        self._begin(
+            bands, probabilities, is_usable, windows.gaps(), classes, seed, known, covariances
+        )
 
     @classmethod
-    def from_parts(cls, *parts: Any) -> Self:
+    def from_parts(cls, *parts: Any, **more: Any) -> Self:
         """Begin from band amplitudes, probabilities, usable windows, gaps, classes and a seed.
 
-        The order may follow, if it is known, and then the kernel of an earlier format.
+        ``order``, ``covariances`` and the ``version`` of an earlier format may follow.
 
         :meta private:
         """
         review = cls.__new__(cls)
-        review._begin(*parts)
+        review._begin(*parts, **more)
         return review
 
     def ask(self, n: int = 10) -> np.ndarray:
@@ -108,7 +109,7 @@ class Review:
             Their positions, from 0.
         """
         check_value("n", n, NonNegativeCount)
-        is_open, count = self._is_open(), int((self._answers != _OPEN).sum())
+        is_open, count = self._is_open() & self._is_in_bed, int((self._answers != _OPEN).sum())
         if not (n and is_open.any()):
             return np.zeros(0, int)
         posterior, counts = self._solved(), self._is_usable & self._is_in_bed
@@ -138,7 +139,6 @@ class Review:
         """
         rows = given.checked_positions(positions, len(self._answers))
         self._answers[rows] = given.checked_labels(labels, self.classes_, len(rows))
-        self._posterior = None
         return self
 
     def forget(self, positions: Any) -> Self:
@@ -155,7 +155,6 @@ class Review:
             The review.
         """
         self._answers[given.checked_positions(positions, len(self._answers))] = _OPEN
-        self._posterior = None
         return self
 
     def predict(self) -> np.ndarray:
@@ -177,7 +176,7 @@ class Review:
         ndarray, shape (n, n_classes)
             With no answers, the stager's own.
         """
-        probabilities, is_answered = self._kernel.probabilities.copy(), self._answers >= 0
+        probabilities, is_answered = self._probabilities.copy(), self._answers >= 0
         if (is_open := self._is_open()).any():
             probabilities[is_open] = self._solved().probabilities[is_open]
         probabilities[is_answered] = np.eye(len(self.classes_))[self._answers[is_answered]]
@@ -205,11 +204,11 @@ class Review:
             Their positions. Answer them in this order, without seeing the predictions.
         """
         check_value("n", n, NonNegativeCount)
-        pool, self._n_audits = np.flatnonzero(self._is_open()), self._n_audits + 1
+        is_open, self._n_audits = self._is_open() & self._is_in_bed, self._n_audits + 1
+        pool, stages = np.flatnonzero(is_open), self.columns()
         drawn = np.random.default_rng([self._seed, self._n_audits]).permutation(pool)[:n]
-        self._last_audit = Audit(
-            drawn, self.columns()[drawn], len(pool), int((self._answers >= 0).sum())
-        )
+        n_answered = int(((self._answers >= 0) & self._is_in_bed).sum())
+        self._last_audit = Audit(drawn, stages[drawn], len(pool), n_answered, stages, is_open)
         return drawn.copy()
 
     def agreement(self) -> dict[str, float]:
@@ -230,17 +229,23 @@ class Review:
         return self._last_audit.agreement(self._answers)
 
     def save(self, path: PathLike) -> None:
-        """Write the review atomically. The file holds band amplitudes, and no EEG or pickle.
+        """Write the review atomically. It has band amplitudes and covariances, and no EEG.
 
         Parameters
         ----------
         path : path-like
             The file to write.
         """
-        audit = self._last_audit and vars(self._last_audit)
-        state = {"answers": self._answers, "audit": audit, "n_audits": self._n_audits}
-        content = {"parts": self._parts, "order": self._order, **state}
-        storage.write(path, "review", content, self._kernel.former_format)
+        audit = dict(vars(self._last_audit)) if self._last_audit else None
+        # Apart, since a review of an earlier format is saved in that format again.
+        stood = audit and (audit.pop("stages"), audit.pop("is_open"))
+        state = {
+            "answers": self._answers,
+            "audit": audit,
+            "stood": stood,
+            "n_audits": self._n_audits,
+        }
+        storage.write(path, "review", {"parts": self._parts, **self._more, **state}, self._version)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -257,9 +262,14 @@ class Review:
             The review, with its answers and its audit.
         """
         saved = storage.read(path, "review")
-        review = cls.from_parts(*saved["parts"], saved.get("order"), kernel_of(saved.version))
+        review = cls.from_parts(
+            *saved["parts"], saved.get("order"), saved.get("covariances"), saved.version
+        )
         review._answers, review._n_audits = saved["answers"], saved["n_audits"]
-        review._last_audit = saved["audit"] and Audit(**saved["audit"])
+        stages, is_open = saved.get("stood") or (None, None)
+        review._last_audit = saved["audit"] and Audit(
+            **saved["audit"], stages=stages, is_open=is_open
+        )
         return review
 
     def columns(self) -> np.ndarray:
@@ -269,8 +279,33 @@ class Review:
         """
         return np.where(self._answers == _UNSCORED, _UNSCORED, self.predict_proba().argmax(1))
 
+    def columns_without(self, positions: np.ndarray) -> np.ndarray:
+        """Give the same as if some answers had not been given.
+
+        :meta private:
+        """
+        answers = self._answers.copy()
+        answers[positions] = _OPEN
+        columns = self._probabilities.argmax(1)
+        if (is_open := self._is_usable & (answers == _OPEN)).any():
+            columns[is_open] = self._solved().without(positions)[is_open].argmax(1)
+        return np.where(answers == _OPEN, columns, answers)
+
+    def counts(self) -> tuple[np.ndarray, np.ndarray | None, int]:
+        """Count the windows of each class: as they are, and corrected by the audit; and all.
+
+        :meta private:
+        """
+        n_classes, columns, audit = (
+            len(self.classes_),
+            self.columns()[self._is_in_bed],
+            self._last_audit,
+        )
+        corrected = audit and audit.corrected_counts(self._answers, self._is_in_bed, n_classes)
+        return np.bincount(columns[columns >= 0], minlength=n_classes), corrected, len(columns)
+
     def keep_to(self, is_in_bed: np.ndarray) -> None:
-        """Look for sleep onset and the first REM period among these windows alone.
+        """Ask and draw among these windows alone.
 
         :meta private:
         """
@@ -285,27 +320,32 @@ class Review:
         classes: Any,
         seed: int,
         order: OrderName | None = None,
-        kernel: type[Kernel] | None = None,
+        covariances: np.ndarray | None = None,
+        version: int = storage.FORMAT_VERSION,
     ) -> None:
         self.classes_, self._is_usable, self._seed = np.array(classes), is_usable, seed
         self._parts = bands, probabilities, is_usable, gaps, self.classes_.tolist(), seed
         stretches = gaps.cumsum()
         follows = np.diff(stretches[is_usable], prepend=-1) == 0
         in_runs = has_runs(order, probabilities[is_usable].argmax(1), follows, bands[is_usable])
-        self._order, runs = order, stretches if in_runs else None
-        self._kernel = (kernel or Kernel)(bands, probabilities, is_usable, runs)
+        self._more, self._version = {"order": order, "covariances": covariances}, version
+        runs = stretches if in_runs else None
+        self._probabilities = probabilities
+        if version < 6:
+            self._posteriors = [former_posterior(version, probabilities, bands, is_usable, runs)]
+        else:
+            points = points_of(probabilities, bands, covariances, is_usable, runs)
+            self._posteriors = candidates(points)
         # The classes whose first window a sleep statistic hangs on: any sleep, and REM.
         stages = [stages_in(name) or frozenset() for name in class_names(self.classes_)]
         groups = np.array([[bool(own - {"W"}), own == {"REM"}] for own in stages]).T
         self._groups = [g for g in groups if in_runs and all(stages) and 0 < g.sum() < len(g)]
         self._answers, self._n_audits = np.full(len(gaps), _OPEN), 0
-        self._is_in_bed, self._last_audit, self._posterior = np.ones(len(gaps), bool), None, None
+        self._is_in_bed, self._last_audit = np.ones(len(gaps), bool), None
 
     def _is_open(self) -> np.ndarray:
         return self._is_usable & (self._answers == _OPEN)
 
     def _solved(self) -> Posterior:
-        if self._posterior is None:
-            rows = np.flatnonzero(self._is_usable & (self._answers >= 0))
-            self._posterior = Posterior(self._kernel, rows, self._answers[rows])
-        return self._posterior
+        rows = np.flatnonzero(self._is_usable & (self._answers >= 0))
+        return likeliest(self._posteriors, rows, self._answers[rows])

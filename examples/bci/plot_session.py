@@ -6,8 +6,6 @@ Twenty answers correct the first session, and that session calibrates the decode
 The trials and the reviewer are simulated: imagining a hand weakens the rhythm on the other side.
 """
 
-import warnings
-
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
@@ -41,11 +39,9 @@ positions = review.ask(20)
 scores["with 20 answers"] = np.mean(review.tell(positions, y_first[positions]).predict() == y_first)
 
 # %%
-# ``calibrate`` warns that one person is no lab. Here that is what we want.
+# The first session's trials then correct the second, which has no labels.
 scores["Second session"] = adapter.score(second, y_second)
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", ".*learns these people")
-    adapter.calibrate(first, y_first)
+adapter.calibrate(first, y_first)
 scores["calibrated"] = adapter.score(second, y_second)
 
 print({name: round(float(score), 2) for name, score in scores.items()})
