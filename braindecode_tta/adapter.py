@@ -18,8 +18,9 @@ from sklearn.utils import Tags, check_random_state, column_or_1d
 from skorch import NeuralNet
 from torch import nn
 
+from . import adapter_file
 from . import labels as labelling
-from .assessment import assess_recording, run_recording
+from .assessment import assess_recording
 from .calibration import Calibration
 from .engine import Recipe
 from .engine.recordings import Results, run_recordings
@@ -39,8 +40,9 @@ from .pretrained import path_of
 from .profile import SourceProfile
 from .review import Review
 from .review.given import measured, require_one
+from .running import run_recording
 from .smoothing import HMM, Median, resolve_smoothing
-from .source import handover, models
+from .source import models
 from .source.profiling import make_profile
 from .source.samplers import sequence_of
 from .source.training import train
@@ -426,7 +428,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             The file to write.
         """
         recipe = self.recipe()
-        handover.save(path, recipe, None if recipe.profile else models.own_classes(self.model))
+        adapter_file.save(path, recipe, None if recipe.profile else models.own_classes(self.model))
 
     @classmethod
     def load(
@@ -453,7 +455,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         TestTimeAdapter
             An adapter that predicts as the saved one did.
         """
-        return cls(**handover.load(path, architecture, method))
+        return cls(**adapter_file.load(path, architecture, method))
 
     @classmethod
     def pretrained(cls, name: str) -> Self:

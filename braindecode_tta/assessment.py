@@ -1,4 +1,4 @@
-"""Run one recording, and judge the result with no labels."""
+"""Judge the result of one recording with no labels."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .correction.constants import CONSTANTS
 from .correction.states import N_FEATURES, States, coherence, describe, variety
 from .correction.verdict import n_in_use, verdict
 from .correction.words import Parts, phrase
@@ -45,17 +44,6 @@ class Assessed(Outcome):
     log_spectra: np.ndarray
 
 
-def run_recording(
-    recipe: Recipe, windows: Windows, progress: Any = None, *, tracing: bool = False
-) -> Outcome:
-    """Run a recording, and warn of what is known without running the frozen network on it."""
-    engine, windows = Engine(recipe, windows.window_shape, tracing), windows.loaded()
-    outcome = engine.run(windows, progress)
-    if recipe.method.adapts and len(outcome.answers[0]) >= CONSTANTS.fewest_for_verdict:
-        _judge(engine, windows, outcome)
-    return outcome
-
-
 def assess_recording(recipe: Recipe, windows: Windows, progress: Any = None) -> Assessed:
     """Run a recording with the method and without, and judge the result."""
     engine, windows = Engine(recipe, windows.window_shape, tracing=True), windows.loaded()
@@ -64,7 +52,7 @@ def assess_recording(recipe: Recipe, windows: Windows, progress: Any = None) -> 
     if engine.queue.n_updates or recipe.calibration or type(recipe.method) not in (Auto, Frozen):
         plain = replace(recipe, method=Frozen(), calibration=None)
         frozen = Engine(plain, windows.window_shape).run(windows)
-    judged, log_power = _judge(engine, windows, outcome, frozen)
+    judged, log_power = judge(engine, windows, outcome, frozen)
     summary = {
         "n_windows": len(windows),
         "n_bad": engine.queue.n_bad,
@@ -84,7 +72,7 @@ def assess_recording(recipe: Recipe, windows: Windows, progress: Any = None) -> 
     )
 
 
-def _judge(
+def judge(
     engine: Engine, windows: Windows, outcome: Outcome, frozen: Outcome | None = None
 ) -> tuple[dict[str, Any], np.ndarray]:
     """Give the verdict with its figures, and the mean log power. Add any warning to the outcome."""

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .assessment import run_recording
 from .calibration import Calibration, Scored, fit_calibration
 from .calibration.training import ENOUGH_PEOPLE
 from .engine import Recipe
@@ -16,6 +15,7 @@ from .inputs.windows import subjects_of
 from .labels import check_order, output_numbers
 from .network.copying import fingerprint
 from .review.given import measured
+from .running import run_recording
 from .utils.bands import USUAL_RATE
 
 

@@ -11,8 +11,8 @@ from threading import Thread
 from playwright.sync_api import expect, sync_playwright
 from werkzeug.serving import make_server
 
-from braindecode_tta.jobs.sources import Sources
-from braindecode_tta.jobs.staged import Staged
+from braindecode_tta.answers.study import Study
+from braindecode_tta.folder.sources import Sources
 from braindecode_tta.page.server import make_app
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
@@ -29,7 +29,7 @@ def chromium():
 
 
 def app(folder="out", recordings=None, scorer="tester"):
-    return make_app(Staged(Path(folder), print), Sources(recordings, print), scorer, "secret")
+    return make_app(Study(Path(folder), print), Sources(recordings, print), scorer, "secret")
 
 
 @contextmanager

@@ -17,8 +17,8 @@ from braindecode_tta import Signal, TestTimeAdapter
 from braindecode_tta.cli import main
 from braindecode_tta.datasets import STAGES, read_hypnogram
 from braindecode_tta.evaluation import sleep_statistics
-from braindecode_tta.jobs.finding import find_recordings
-from braindecode_tta.jobs.pairing import pair_hypnograms
+from braindecode_tta.folder.finding import find_recordings
+from braindecode_tta.folder.pairing import pair_hypnograms
 from braindecode_tta.utils import storage
 from tests import helpers
 from tests.test_command import Page, predict, table

@@ -14,20 +14,21 @@ ROOT = Path(braindecode_tta.__file__).parent
 LAYERS = """
 utils order
 network regression
-feedback
-profile inputs models
+feedback profile inputs models
 correction hypnograms
 labels smoothing
 methods pretrained datasets preprocessing calibration
 engine
 legacy
 assessment source review
+running adapter_file
 teaching stream
 adapter training
 evaluation
 viz
-report
-jobs
+folder
+answers live report
+study
 page
 cli
 __init__ __main__

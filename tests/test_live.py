@@ -22,7 +22,7 @@ from numpy.testing import assert_allclose
 
 from braindecode_tta import Signal, TestTimeAdapter
 from braindecode_tta.cli import main
-from braindecode_tta.jobs.lsl import Stamps
+from braindecode_tta.live.lsl import Stamps
 from tests import helpers
 
 LOOPBACK = """[ports]

@@ -16,11 +16,11 @@ from tqdm.auto import tqdm
 
 from .. import pretrained
 from ..adapter import TestTimeAdapter
-from ..jobs import folder
-from ..jobs.finding import find_recordings
-from ..jobs.pairing import pair_hypnograms
-from ..jobs.setup import Setup
+from ..folder.finding import find_recordings
+from ..folder.pairing import pair_hypnograms
+from ..folder.setup import Setup
 from ..methods import Method
+from ..study import run as folder
 from ..utils import storage
 
 
@@ -44,7 +44,7 @@ def predict(options: Namespace) -> int:
 
 def live(options: Namespace) -> int:
     """Stage a stream until Ctrl-C."""
-    from ..jobs.lsl import LiveRun
+    from ..live.lsl import LiveRun
 
     run, stop = (
         LiveRun(setup_of(options, "online"), options.stream, options.out, say),

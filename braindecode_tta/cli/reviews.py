@@ -8,17 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ..jobs import calibrating, lists, overview
-from ..jobs.demo import simulated_night
-from ..jobs.exports import FORMATS
-from ..jobs.finding import find_recordings, real_path
-from ..jobs.ownership import Owned, set_aside, sha
-from ..jobs.pairing import pair_hypnograms
-from ..jobs.records import HIDDEN
-from ..jobs.reviewed import OPEN
-from ..jobs.sources import Sources
-from ..jobs.staged import Staged
-from ..source import handover
+from .. import adapter_file
+from ..answers import lists
+from ..answers.exports import FORMATS
+from ..answers.reviewed import OPEN
+from ..answers.study import Study
+from ..folder.finding import find_recordings, real_path
+from ..folder.ownership import Owned, set_aside, sha
+from ..folder.pairing import pair_hypnograms
+from ..folder.records import HIDDEN
+from ..folder.sources import Sources
+from ..study import calibrating
+from ..study import summary as overview
+from ..study.demo import simulated_night
 from ..utils import storage
 from .arguments import parser
 from .commands import predict, say, setup_of
@@ -28,7 +30,7 @@ def review(options: Namespace) -> int:
     """Serve the page, write lists, or take answers from files; give 1 if a night failed."""
     if options.demo:
         _stage_the_demo(options.folder)
-    staged, scorer = Staged(options.folder, say), options.scorer or _user()
+    staged, scorer = Study(options.folder, say), options.scorer or _user()
     sources, found = Sources(options.recordings, say), lists.lists_in(options.folder)
 
     def own(name: str) -> list[Path]:
@@ -66,7 +68,7 @@ def review(options: Namespace) -> int:
 
 def export(options: Namespace) -> int:
     """Write each night's final stages in another format; give 1 if a night failed."""
-    staged, (ending, writer) = Staged(options.folder, say), FORMATS[options.format]
+    staged, (ending, writer) = Study(options.folder, say), FORMATS[options.format]
     digests = staged.path / HIDDEN / f"exported-{sha(bytes(real_path(options.out)))[:16]}.json"
     files = Owned(options.out, digests, options.out)
 
@@ -88,7 +90,7 @@ def calibrate(options: Namespace) -> int:
         raise ValueError(f"--out must name a file in a folder that exists, got {options.out}.")
     sources, nights = Sources(options.recordings, say), list[calibrating.Labelled]()
     others = [path for path in options.files if not (path / HIDDEN).is_dir()]
-    for staged in (Staged(path, say) for path in options.files if path not in others):
+    for staged in (Study(path, say) for path in options.files if path not in others):
         _name_what_waits(staged)
         if options.hypnograms:
             others += [sources.find(staged.records[name]) for name in staged.nights().values()]
@@ -111,14 +113,14 @@ def calibrate(options: Namespace) -> int:
     )
     classes = None if setup.are_names_assumed else np.array(setup.names)
     with storage.replacing(options.out) as draft:
-        handover.save(draft, replace(setup.recipe, calibration=calibration), classes)
+        adapter_file.save(draft, replace(setup.recipe, calibration=calibration), classes)
         if options.out.exists():
             say(f"The earlier {options.out} is kept as {set_aside(options.out)}.")
     print(f"Stage with it: braindecode-tta predict {options.out} FILE --out FOLDER")
     return 0
 
 
-def _for_each(staged: Staged, action: Callable[[str], str | None]) -> int:
+def _for_each(staged: Study, action: Callable[[str], str | None]) -> int:
     """Do something for each night. One that fails is named, and the others go on."""
     nights, failures = staged.nights(), list(staged.records.damaged.values())
     if not (nights or failures):
@@ -137,7 +139,7 @@ def _for_each(staged: Staged, action: Callable[[str], str | None]) -> int:
     return int(bool(failures))
 
 
-def _say_notes(staged: Staged, name: str) -> None:
+def _say_notes(staged: Study, name: str) -> None:
     row = staged.row(name)
     if "trouble" in row:
         raise ValueError(row["trouble"])
@@ -145,7 +147,7 @@ def _say_notes(staged: Staged, name: str) -> None:
         say(f"{name}: {row['notes']}")
 
 
-def _name_what_waits(staged: Staged) -> None:
+def _name_what_waits(staged: Study) -> None:
     found = lists.lists_in(staged.path)
     for stem, name in staged.nights().items():
         if not staged.records[name]["can_review"]:
@@ -157,7 +159,7 @@ def _name_what_waits(staged: Staged) -> None:
             say(str(error))
 
 
-def _renewed(staged: Staged) -> int:
+def _renewed(staged: Study) -> int:
     try:
         overview.renew(staged)
     except OSError as error:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ..answers.log import Entry
+from ..answers.reviewed import OPEN, Reviewed
 from ..hypnograms.stages import as_number
 from ..hypnograms.statistics import in_bed
-from ..jobs.answers import Entry
-from ..jobs.reviewed import OPEN, Reviewed
 from .views import last_answer
 
 

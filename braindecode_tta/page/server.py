@@ -17,11 +17,11 @@ import waitress
 from flask import Flask, Response, abort, request, send_file
 from werkzeug.exceptions import HTTPException
 
-from ..jobs import overview
-from ..jobs.exports import FORMATS
-from ..jobs.sources import Sources
-from ..jobs.staged import Staged
-from ..jobs.tables import text
+from ..answers.exports import FORMATS
+from ..answers.study import Study
+from ..folder.sources import Sources
+from ..folder.tables import text
+from ..study import summary as overview
 from . import views
 from .actions import ConflictError, entry_for, whole
 from .traces import Traces
@@ -38,7 +38,7 @@ _HEADERS = {
 }
 
 
-def serve(staged: Staged, sources: Sources, scorer: str, port: int, opens_browser: bool) -> None:
+def serve(staged: Study, sources: Sources, scorer: str, port: int, opens_browser: bool) -> None:
     """Serve until Ctrl-C, or until the terminal is closed."""
     token = secrets.token_urlsafe(24)
     app = make_app(staged, sources, scorer, token)
@@ -70,7 +70,7 @@ def serve(staged: Staged, sources: Sources, scorer: str, port: int, opens_browse
     staged.say("Bringing the summary and the report up to date.")
 
 
-def make_app(staged: Staged, sources: Sources, scorer: str, token: str) -> Flask:
+def make_app(staged: Study, sources: Sources, scorer: str, token: str) -> Flask:
     """Build the application. A request names a night by an id, and never by a path."""
     app = Flask(__name__, static_folder=None)
     app.config["MAX_CONTENT_LENGTH"] = 2**16

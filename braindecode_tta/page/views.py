@@ -6,15 +6,15 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 
+from ..answers.log import Entry
+from ..answers.reviewed import RECENT, Reviewed
+from ..answers.study import Study
 from ..calibration.training import ENOUGH_PEOPLE
+from ..folder.ownership import sha
 from ..hypnograms.stages import STAGES
-from ..jobs.answers import Entry
-from ..jobs.calibrating import ENOUGH_ANSWERS
-from ..jobs.overview import failures
-from ..jobs.ownership import sha
-from ..jobs.reviewed import RECENT, Reviewed
-from ..jobs.staged import Staged
 from ..report.html import VERDICTS
+from ..study.calibrating import ENOUGH_ANSWERS
+from ..study.summary import failures
 from ..viz._recording import from_the_top
 
 _STATISTICS = {
@@ -33,7 +33,7 @@ def id_of(stem: str) -> str:
     return sha(stem.encode(errors="backslashreplace"))[:16]
 
 
-def nights(staged: Staged) -> dict[str, Any]:
+def nights(staged: Study) -> dict[str, Any]:
     """List the nights, doubtful ones first and finished ones last."""
     rows: list[dict[str, Any]] = []
     for stem, name in staged.nights().items():

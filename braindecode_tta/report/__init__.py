@@ -7,11 +7,11 @@ import numpy as np
 
 from ..adapter import TestTimeAdapter
 from ..assessment import Assessed, assess_recording
+from ..folder.night import Night
 from ..inputs import per_window
 from ..inputs.readers import of_raw
 from ..labels import class_names, output_numbers
 from .html import described, report_of
-from .night import Night
 
 __all__ = ["make_report"]
 

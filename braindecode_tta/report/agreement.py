@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import stats
 
 from ..evaluation import compute_metrics, pooled_agreement
+from ..folder.night import Night
 from ..hypnograms.statistics import STATISTICS
-from .night import Night
 
 
 @dataclass

@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from sklearn.metrics import confusion_matrix
 
 from ..engine import Recipe
+from ..folder.night import Night
 from ..hypnograms.stages import STAGES
 from ..hypnograms.statistics import STATISTICS
 from ..pretrained import notice_for
 from ..viz._recording import draw_hypnograms, plot_probabilities, plot_spectra
 from .agreement import Agreement, pooled_in_words
-from .night import Night
 
 # From the first to look at to the last, with Bootstrap's colour for each.
 VERDICTS = {

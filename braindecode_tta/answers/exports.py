@@ -11,13 +11,12 @@ import edfio
 import mne
 import numpy as np
 
+from ..folder import tables
+from ..folder.ownership import MARK
 from ..hypnograms.stages import UNSCORED, stage_of_word
 from ..hypnograms.statistics import stages_in
-from . import tables
 from .reviewed import Reviewed
 
-# In every export, so that none is later taken for a scorer's own hypnogram.
-MARK = "braindecode-tta"
 _YASA = {
     5: ("WAKE", "N1", "N2", "N3", "REM"),
     4: ("WAKE", "LIGHT", "DEEP", "REM"),

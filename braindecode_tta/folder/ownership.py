@@ -17,6 +17,9 @@ from filelock import FileLock, Timeout
 
 from ..utils.storage import replacing
 
+# In every export, so that none is later taken for a scorer's own hypnogram.
+MARK = "braindecode-tta"
+
 
 @contextmanager
 def locked(lock: Path, what: Path, patience: float = 0) -> Iterator[None]:

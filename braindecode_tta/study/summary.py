@@ -4,15 +4,15 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+from ..answers.study import Study
+from ..folder import tables
+from ..folder.night import Night
+from ..folder.ownership import Owned, locked, sha, sha_of
+from ..folder.records import HIDDEN
+from ..folder.scoring import SCORES
 from ..hypnograms.statistics import STATISTICS
 from ..report.html import report_of
-from ..report.night import Night
 from ..utils import storage
-from . import tables
-from .ownership import Owned, locked, sha, sha_of
-from .records import HIDDEN
-from .scoring import SCORES
-from .staged import Staged
 
 # The columns of format 2 keep their places, and later ones follow.
 FIRST_COLUMNS = (
@@ -32,7 +32,7 @@ def overviews_of(folder: Path) -> Owned:
     return Owned(folder, folder / HIDDEN / "written.json", folder / HIDDEN)
 
 
-def with_review(row: dict[str, Any], staged: Staged) -> dict[str, Any]:
+def with_review(row: dict[str, Any], staged: Study) -> dict[str, Any]:
     """Let a row of the summary follow its night's answers."""
     if row["error"] and not row.get("out_of_date"):
         return row
@@ -41,7 +41,7 @@ def with_review(row: dict[str, Any], staged: Staged) -> dict[str, Any]:
     return row | own | {"notes": notes}
 
 
-def write(staged: Staged, run: dict[str, Any], with_report: bool) -> None:
+def write(staged: Study, run: dict[str, Any], with_report: bool) -> None:
     """Write the summary and, if it is wanted and out of date, the report. The folder is locked.
 
     ``run`` has the ``rows`` as they were staged, and what the report must know of the adapter.
@@ -63,14 +63,14 @@ def write(staged: Staged, run: dict[str, Any], with_report: bool) -> None:
         files.place("report.html").unlink(missing_ok=True)
 
 
-def failures(staged: Staged) -> list[str]:
+def failures(staged: Study) -> list[str]:
     """Say why each recording that failed in a folder's last run was not staged."""
     path = staged.path / HIDDEN / "last.run"
     rows = storage.read(path, "run")["rows"] if path.exists() else []
     return [f"{row['recording']} was not staged: {row['error']}" for row in rows if row["error"]]
 
 
-def renew(staged: Staged, with_report: bool | None = None) -> Path | None:
+def renew(staged: Study, with_report: bool | None = None) -> Path | None:
     """Bring a folder's overviews up to date, by default with a report if its last run made one."""
     if not (path := staged.path / HIDDEN / "last.run").exists():
         return None
@@ -81,7 +81,7 @@ def renew(staged: Staged, with_report: bool | None = None) -> Path | None:
         return overviews_of(staged.path).place("report.html")
 
 
-def _report(staged: Staged, rows: list[dict[str, Any]], run: dict[str, Any]) -> bytes:
+def _report(staged: Study, rows: list[dict[str, Any]], run: dict[str, Any]) -> bytes:
     answered = {row["recording"] for row in rows if row.get("review")}
 
     def night(name: str) -> Night:

@@ -12,7 +12,7 @@ from ..hypnograms.scoring import Scoring
 from ..hypnograms.stages import UNSCORED, Vocabulary, as_number, stage_of_word
 from ..hypnograms.statistics import stages_in
 from ..hypnograms.timed import TimedRecording
-from ..report.night import Night
+from .night import Night
 
 SCORES = ("kappa_frozen", "kappa", "macro_f1_frozen", "macro_f1")
 # The epochs that people score in, for a list of stages that does not state its own.

@@ -8,14 +8,14 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from . import answers
-from .answers import Entry
-from .ownership import locked, publish, set_aside, sha, sha_of
-from .records import HIDDEN, Records
+from ..folder.ownership import locked, publish, set_aside, sha, sha_of
+from ..folder.records import HIDDEN, Records
+from . import log as answers
+from .log import Entry
 from .reviewed import Reviewed
 
 
-class Staged:
+class Study:
     """A night goes by its stem, which stays the same however often it is staged."""
 
     def __init__(

@@ -7,18 +7,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..answers.study import Study
 from ..evaluation._cache import digest_of
+from ..folder import tables
+from ..folder.night import Night
+from ..folder.ownership import locked, remove_drafts, set_aside, sha_of
+from ..folder.records import HIDDEN, Origin, Records
+from ..folder.setup import Setup
+from ..folder.staging import stage, with_options
 from ..report.html import described
-from ..report.night import Night
 from ..utils import storage
 from ..utils.parallel import in_parallel
-from . import overview, tables
-from .night import stage, with_options
-from .overview import FIRST_COLUMNS
-from .ownership import locked, remove_drafts, set_aside, sha_of
-from .records import HIDDEN, Origin, Records
-from .setup import Setup
-from .staged import Staged
+from . import summary as overview
+from .summary import FIRST_COLUMNS
 
 
 @contextmanager
@@ -42,7 +43,7 @@ class Folder:
         self._path, self._hidden, self._setup, self._reading = path, hidden, setup, reading
         self._say = say
         self._records, self._overviews = Records(path, hidden), overview.overviews_of(path)
-        self._reviews = Staged(path, say, self._records)
+        self._reviews = Study(path, say, self._records)
         self._settings = digest_of([{**vars(setup), "recipe": vars(setup.recipe)}, reading])
         self.rows: list[dict[str, Any]] = []
         if self._overviews.is_new and self._is_summary_of_format_2(path / "summary.tsv"):

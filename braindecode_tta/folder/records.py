@@ -12,10 +12,10 @@ import numpy as np
 from ..evaluation._cache import digest_of
 from ..hypnograms.bids import sidecars
 from ..inputs.readers import bids_sidecars
-from ..report.night import Night
 from ..utils import storage
 from . import tables
 from .finding import content_digest, files_of, real_path
+from .night import Night
 from .ownership import publish, set_aside, sha, sha_of
 
 # Within a folder of results, for all that people need not see.

@@ -9,15 +9,15 @@ from typing import Any
 import mne
 import numpy as np
 
+from ..folder.ownership import locked
+from ..folder.setup import Setup
 from ..hypnograms.stages import as_number
 from ..inputs.preparation import Preparation
 from ..inputs.units import microvolts_in
 from ..stream import Stream
 from ..utils.checks import import_extra
 from ..utils.storage import patiently
-from .live_files import LiveFiles
-from .ownership import locked
-from .setup import Setup
+from .files import LiveFiles
 from .stamps import Stamps
 
 # In seconds: silence that counts as a stall, and the time between saves.

@@ -8,7 +8,7 @@ import edfio
 import numpy as np
 
 from ..datasets import make_sleep_recordings
-from .ownership import publish
+from ..folder.ownership import publish
 
 _SFREQ = 100
 # Microvolts of chin tone in W, N1, N2, N3 and REM.

@@ -6,18 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
+from ..answers.reviewed import OPEN
+from ..answers.study import Study
 from ..calibration import Calibration
+from ..folder.night import Night
+from ..folder.setup import Setup
+from ..folder.sources import Sources
+from ..folder.staging import stage
 from ..hypnograms.statistics import stages_in
 from ..hypnograms.timed import TimedRecording
 from ..inputs import Windows
 from ..inputs.scaling import scaled
-from ..report.night import Night
 from ..teaching import calibrated
-from .night import stage
-from .reviewed import OPEN
-from .setup import Setup
-from .sources import Sources
-from .staged import Staged
 
 # What a night must have to count as one of the people that a lab is learnt from.
 ENOUGH_ANSWERS = 30
@@ -33,7 +33,7 @@ class Labelled:
     labels: np.ndarray
 
 
-def reviewed_nights(staged: Staged, sources: Sources) -> Iterator[Labelled]:
+def reviewed_nights(staged: Study, sources: Sources) -> Iterator[Labelled]:
     """Give the nights that have answers, or were staged beside a scorer's hypnogram."""
     for name in staged.nights().values():
         reviewed = staged.reviewed(name)

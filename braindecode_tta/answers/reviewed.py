@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..evaluation import compute_metrics
+from ..folder import tables
+from ..folder.night import Night
 from ..hypnograms.stages import UNSCORED, as_number, stage_of_word
 from ..hypnograms.statistics import stages_in
-from ..report.night import Night
 from ..review import Review
 from ..review.audit import Audit
-from . import answers, tables
-from .answers import Entry
+from . import log as answers
+from .log import Entry
 
 # An audit of this many epochs gives an interval about 20 points wide.
 AUDIT_SIZE = 40

@@ -3,12 +3,12 @@
 import re
 from pathlib import Path
 
+from ..folder import tables
+from ..folder.ownership import publish, set_aside, sha, sha_of
 from ..hypnograms.stages import UNSCORED, as_number
-from . import tables
-from .answers import Entry
-from .ownership import publish, set_aside, sha, sha_of
+from .log import Entry
 from .reviewed import OPEN, Reviewed
-from .staged import Staged
+from .study import Study
 
 _SUFFIXES = (".tsv", ".csv", ".txt", ".xlsx")
 # Also as a copy is named: night_ask (1).tsv, night_ask_filled.ods.
@@ -27,7 +27,7 @@ def lists_in(folder: Path) -> dict[str, list[Path]]:
     return found
 
 
-def write_list(staged: Staged, name: str, count: int, lists: list[Path]) -> str:
+def write_list(staged: Study, name: str, count: int, lists: list[Path]) -> str:
     """Write the epochs that are most worth a look, unless an earlier list still holds answers."""
     stem = staged.records.stem(name)
     with staged.changing(name) as night:
@@ -48,7 +48,7 @@ def write_list(staged: Staged, name: str, count: int, lists: list[Path]) -> str:
     return f"{staged.file(stem, 'ask')} lists {len(rows)} epochs."
 
 
-def apply(staged: Staged, name: str, lists: list[Path], scorer: str) -> str | None:
+def apply(staged: Study, name: str, lists: list[Path], scorer: str) -> str | None:
     """Take what is new in a night's files: all of it, or none if anything is unclear."""
     stem = staged.records.stem(name)
     with staged.changing(name) as night:
@@ -73,7 +73,7 @@ def apply(staged: Staged, name: str, lists: list[Path], scorer: str) -> str | No
     return f"{stem}: {len(entries)} answers are taken{replaced}."
 
 
-def waiting(staged: Staged, name: str, lists: list[Path]) -> list[Path]:
+def waiting(staged: Study, name: str, lists: list[Path]) -> list[Path]:
     """Name the files of a night that :func:`apply` would take something from."""
     stem = staged.records.stem(name)
     lists = [path for path in lists if sha_of(path) != staged.state(stem).get("list")]
@@ -82,7 +82,7 @@ def waiting(staged: Staged, name: str, lists: list[Path]) -> list[Path]:
     return [path for path, (_, new) in _news(staged, staged.reviewed(name), lists).items() if new]
 
 
-def _edited(staged: Staged, stem: str) -> list[str]:
+def _edited(staged: Study, stem: str) -> list[str]:
     """Name a night's results whose stages were edited, if they are of the recording as it is."""
     records, names = staged.records, staged.records.by_stem()[stem]
     content = records[names[-1]]["content"]
@@ -92,7 +92,7 @@ def _edited(staged: Staged, stem: str) -> list[str]:
 
 
 def _news(
-    staged: Staged, night: Reviewed, lists: list[Path]
+    staged: Study, night: Reviewed, lists: list[Path]
 ) -> dict[Path, tuple[dict[str, str], dict[int, int]]]:
     """Give each file's answers by onset, and by position those that were not taken before.
 

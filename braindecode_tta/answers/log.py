@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 
+from ..folder import tables
+from ..folder.ownership import publish, sha
 from ..hypnograms.stages import as_number
-from . import tables
-from .ownership import publish, sha
 
 COLUMNS = ("epoch", "onset", "duration", "stage", "scorer", "time", "action", "via", "signal")
 _ACTIONS = ("answer", "undo", "lights off", "lights on", "audit", "audit ends", "finished")

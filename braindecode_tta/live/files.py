@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..folder import tables
+from ..folder.ownership import publish, set_aside
+from ..folder.setup import Setup
 from ..stream import Stream
 from ..utils import storage
-from . import tables
-from .ownership import publish, set_aside
-from .setup import Setup
 
 
 class LiveFiles:

@@ -9,19 +9,19 @@ import torch
 from sklearn.frozen import FrozenEstimator
 from torch import nn
 
-from ..calibration import Calibration
-from ..engine import Recipe
-from ..inputs import Sequences, Signal
-from ..legacy.adapters import changes_since
-from ..methods import METHODS, Frozen, Method
-from ..network.copying import uncompiled
-from ..network.probing import agree
-from ..network.weights import weights_of, with_weights
-from ..profile import SourceProfile
-from ..smoothing import HMM, Median
-from ..utils import storage
-from ..utils.storage import PathLike
-from .architectures import build, describe
+from .calibration import Calibration
+from .engine import Recipe
+from .inputs import Sequences, Signal
+from .legacy.adapters import changes_since
+from .methods import METHODS, Frozen, Method
+from .network.copying import uncompiled
+from .network.probing import agree
+from .network.weights import weights_of, with_weights
+from .profile import SourceProfile
+from .smoothing import HMM, Median
+from .source.architectures import build, describe
+from .utils import storage
+from .utils.storage import PathLike
 
 _SETTINGS = {cls.__name__: cls for cls in (*METHODS.values(), Median, HMM, Sequences, Signal)}
 _GIVE_ARCHITECTURE = (

@@ -12,9 +12,9 @@ from ..engine.loop import BAD_WINDOWS
 from ..hypnograms.timed import TimedRecording
 from ..inputs import Windows
 from ..inputs.scaling import scaled
-from ..report.night import Night
 from ..review.given import measured
 from ..utils.usable import LARGEST
+from .night import Night
 from .scoring import score
 from .setup import Setup
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from ..datasets import read_hypnogram
 from ..hypnograms.bids import sidecars
-from .exports import MARK
 from .finding import is_hypnogram, is_recording_name, real_path, walk
+from .ownership import MARK
 
 _SUFFIXES = (
     *(".txt", ".csv", ".tsv", ".xml", ".rml", ".annot", ".eannot", ".hyp", ".json"),

@@ -1,0 +1,1 @@
+"""What people have said of the nights in a folder, and all that follows from that."""

@@ -1,1 +1,0 @@
-"""What the command does: a folder of nights, or a live stream, into files."""

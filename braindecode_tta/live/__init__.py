@@ -1,0 +1,1 @@
+"""Stage a Lab Streaming Layer stream into a file."""
