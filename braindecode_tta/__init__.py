@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .review import Review
     from .stream import Stream
 
-__version__ = "0.1.0"
+__version__ = "0.5.0"
 __all__ = [
     "Review",
     "Sequences",

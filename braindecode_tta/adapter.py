@@ -27,7 +27,7 @@ from .engine.recordings import Results, run_recordings
 from .inputs import Layout, Sequences, Signal, Windows, as_windows, per_window, split_recordings
 from .inputs.arrays import joined
 from .inputs.datasets import signal_of_dataset
-from .inputs.layout import declared_layout
+from .inputs.declared import declared_layout
 from .inputs.scaling import scaled
 from .inputs.sequences import resolve_sequence
 from .inputs.signal import resolve_signal

@@ -70,7 +70,7 @@ def load(path: PathLike, architecture: nn.Module | None, method: Any) -> dict[st
     if architecture is not None and not isinstance(architecture, nn.Module):
         raise TypeError(f"architecture must be a torch.nn.Module, got {architecture!r:.80}.")
     saved = storage.read(path, "adapter")
-    content = {"signal": None, "calibration": None, "order": None, **saved}
+    content: dict[str, Any] = {"signal": None, "calibration": None, "order": None, **saved}
     method = _method(content["method"], method, path)
     try:
         settings = {name: _made(content[name]) for name in ("smoothing", "sequence", "signal")}

@@ -1,11 +1,12 @@
 """Judge the result of one recording with no labels."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from .correction.states import N_FEATURES, States, coherence, describe, variety
 from .correction.verdict import n_in_use, verdict
@@ -15,7 +16,7 @@ from .inputs import Windows
 from .methods import Auto, Frozen
 from .order import INTERLEAVED, RUNS, order_of_labels
 from .utils.spectra import power_spectra
-from .utils.usable import LARGEST
+from .utils.usable import LARGEST, usable
 
 # A correction that was in force for a smaller share of a recording is not named.
 _REAL_PART = 0.05
@@ -72,19 +73,35 @@ def assess_recording(recipe: Recipe, windows: Windows, progress: Any = None) -> 
     )
 
 
+def assess_probabilities(probabilities: np.ndarray, windows: Windows) -> Assessed:
+    """Judge what another stager gave for a recording, with NaN for an epoch that it left out."""
+    is_usable = np.concatenate([usable(x) for x in windows.blocks()])
+    is_staged = np.isfinite(probabilities).all(1)
+    positions = np.flatnonzero(is_usable & is_staged)
+    filled = np.where(is_staged[:, None], probabilities, 1 / probabilities.shape[1])
+    outcome = Outcome(filled, (positions, filled[positions]), {"bad": ~(is_usable & is_staged)})
+    blocks = (torch.tensor(x, dtype=torch.float32) for x in windows.take(positions).blocks())
+    states, coverage, log_power = _described(blocks, len(positions))
+    explained = float(states.explained(filled[positions]))
+    summary = {"n_windows": len(windows), "n_bad": len(windows) - len(positions)}
+    if summary["n_bad"]:
+        outcome.complaints.append(
+            f"{summary['n_bad']} of {len(windows)} epochs have no usable EEG, or no result from "
+            "the stager. They are unscored."
+        )
+    found = {"coherence": coherence(filled[positions]), "correction": "none"}
+    found |= _verdict(outcome, coverage, explained, explained)
+    spectra = np.stack([log_power] * 2)
+    return Assessed(**vars(outcome), frozen=filled, summary=summary | found, log_spectra=spectra)
+
+
 def judge(
     engine: Engine, windows: Windows, outcome: Outcome, frozen: Outcome | None = None
 ) -> tuple[dict[str, Any], np.ndarray]:
     """Give the verdict with its figures, and the mean log power. Add any warning to the outcome."""
     positions, probabilities = outcome.answers
-    features, log_power = [np.zeros((0, N_FEATURES))], np.zeros((1, 1))
-    for block in windows.take(positions).blocks(engine.read_size):
-        # A method that goes on with one modality answers for windows whose other one is broken.
-        x = engine.as_tensor(block)
-        power = power_spectra(x if x.sum().abs() < LARGEST else x.where(x.abs() < LARGEST, 0))
-        features.append(describe(power))
-        log_power = log_power + np.log(power + 1e-60).sum(0) / len(positions)
-    states, coverage = States(np.concatenate(features)), variety(np.concatenate(features)).coverage
+    blocks = map(engine.as_tensor, windows.take(positions).blocks(engine.read_size))
+    states, coverage, log_power = _described(blocks, len(positions))
     explained = float(states.explained(probabilities))
     reference = explained + engine.summary().get("frozen_lead", 0)
     if frozen is not None:
@@ -96,12 +113,28 @@ def judge(
         coverage = 0.0
         if basis != "declared" and engine.network.batch_norms and _come_in_runs(probabilities):
             outcome.complaints.append(_NOT_INTERLEAVED.format(basis=basis))
-    if (found := verdict(probabilities, coverage, explained, reference)) in _WARNINGS:
+    return _verdict(outcome, coverage, explained, reference), log_power
+
+
+def _described(blocks: Iterable[torch.Tensor], n_windows: int) -> tuple[States, float, np.ndarray]:
+    """Give a recording's lasting states, their coverage, and its mean log power."""
+    pieces, log_power = [np.zeros((0, N_FEATURES))], np.zeros((1, 1))
+    for x in blocks:
+        # A method that goes on with one modality answers for windows whose other one is broken.
+        power = power_spectra(x if x.sum().abs() < LARGEST else x.where(x.abs() < LARGEST, 0))
+        pieces.append(describe(power))
+        log_power = log_power + np.log(power + 1e-60).sum(0) / n_windows
+    features = np.concatenate(pieces)
+    return States(features), variety(features).coverage, log_power
+
+
+def _verdict(outcome: Outcome, coverage: float, explained: float, frozen: float) -> dict[str, Any]:
+    probabilities = outcome.answers[1]
+    if (found := verdict(probabilities, coverage, explained, frozen)) in _WARNINGS:
         classes = f"{n_in_use(probabilities)} of {probabilities.shape[1]}"
-        outcome.complaints += [
-            _WARNINGS[found].format(explained=explained, frozen=reference, classes=classes)
-        ]
-    return {"verdict": found, "explained": explained, "frozen_explained": reference}, log_power
+        said = _WARNINGS[found].format(explained=explained, frozen=frozen, classes=classes)
+        outcome.complaints.append(said)
+    return {"verdict": found, "explained": explained, "frozen_explained": frozen}
 
 
 def _come_in_runs(probabilities: np.ndarray) -> bool:

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from sklearn.utils.multiclass import check_classification_targets
 
 from .hypnograms.stages import STAGES, stage_of_word
 
 UNSCORED = -1
+# With the labels of fewer people than this, a calibration learns them and not the lab.
+ENOUGH_PEOPLE = 6
 # YASA writes -1 for an artefact and -2 for a window that nobody scored.
 _NO_LABEL = (UNSCORED, -2, "unscored", "-1", "-2")
 
@@ -74,6 +75,8 @@ def unknown_labels(y: np.ndarray, classes: np.ndarray) -> str | None:
 
 def encode(y: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give the label of each output, and the output of each window (-1 if unscored)."""
+    from sklearn.utils.multiclass import check_classification_targets  # slow to import
+
     if len(known) == 2 and y.dtype.kind in "if" and set(np.unique(y).tolist()) == {-1, 1}:
         known = known if -1 in known.tolist() else np.array([-1, 1])  # the usual signs
     y = y if known.dtype.kind in "iu" else spelt_as(y, known)
@@ -88,6 +91,13 @@ def encode(y: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         f"{len(known)} outputs {known.tolist()} do not match. Use those labels, or exactly one "
         "label per output, and -1 for unscored windows."
     )
+
+
+def kappa(first: np.ndarray, second: np.ndarray) -> float:
+    """Give Cohen's kappa of two rows of output numbers; NaN if the first has under two classes."""
+    from sklearn.metrics import cohen_kappa_score  # slow to import, and seldom needed
+
+    return float(cohen_kappa_score(first, second)) if len(set(first.tolist())) > 1 else np.nan
 
 
 def check_order(classes: np.ndarray, codes: np.ndarray, predicted: np.ndarray) -> None:

@@ -21,11 +21,12 @@ from .inputs.preparation import Preparation, Prepared
 from .inputs.scaling import Scaler
 from .legacy import streams as legacy
 from .network.copying import copy_module, fingerprint
-from .network.shapes import ShapeError, canonical, declared
+from .network.shapes import declared
 from .profile import profile_digest
 from .review.given import checked_labels, checked_positions
 from .utils import storage
 from .utils.bands import USUAL_RATE
+from .utils.shapes import ShapeError, canonical
 from .utils.stateful import StateTree
 from .utils.storage import PathLike
 

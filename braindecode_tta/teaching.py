@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from .calibration import Calibration, Scored, fit_calibration
-from .calibration.training import ENOUGH_PEOPLE
 from .engine import Recipe
 from .engine.recordings import run_recordings
 from .inputs import Windows, split_recordings
 from .inputs.windows import subjects_of
-from .labels import check_order, output_numbers
+from .labels import ENOUGH_PEOPLE, check_order, output_numbers
 from .network.copying import fingerprint
 from .review.given import measured
 from .running import run_recording

@@ -56,7 +56,7 @@ def command(*arguments):
 
 
 def settled(page):
-    while page.evaluate("() => isBusy || isLoading"):
+    while page.evaluate("() => nWaiting || performance.now() < askedAt + SEEN"):
         page.wait_for_timeout(5)
 
 

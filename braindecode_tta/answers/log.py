@@ -1,66 +1,118 @@
-"""A night's ``_answers.tsv``: all that its scorers did, in order. Rows are only ever added.
+"""A night's log: all that its scorers did, in order. Rows are only ever added.
 
-``action`` is ``answer``, ``undo`` (of that epoch's last answer), ``lights off``, ``lights on``,
-``audit``, ``audit ends`` or ``finished``. ``via`` is ``page``, ``audit`` or a file's name, and
-``signal`` identifies the recording as it was then.
+``action`` says what was done, and ``via`` where: ``page``, ``audit`` for a blind answer there,
+``settled`` for one in a dispute, or a file's name. ``signal`` identifies the recording by its
+content. ``id`` names a row, and ``about`` the row that it refers to: the step that an ``undo`` or
+a ``redo`` is of, or the accuracy check that an answer belongs to. A check's own columns are
+described in :mod:`.checks`.
 """
 
-from collections.abc import Sequence
+import secrets
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from pathlib import Path
 
 from ..folder import tables
-from ..folder.ownership import publish, sha
+from ..folder.ownership import sha
 from ..hypnograms.stages import as_number
 
 COLUMNS = ("epoch", "onset", "duration", "stage", "scorer", "time", "action", "via", "signal")
-_ACTIONS = ("answer", "undo", "lights off", "lights on", "audit", "audit ends", "finished")
+_LATER_COLUMNS = ("number", "id", "about")
+_ACTIONS = (
+    *("answer", "undo", "redo", "lights off", "lights on", "finished", "reopened"),
+    *("audit", "audit stored", "audit joined", "audit ends"),
+)
 
 Entry = dict[str, str]
 
 
 def read(path: Path) -> list[Entry]:
-    """Give the rows in the order in which they were added, however the file was sorted since."""
-    if not path.exists():
-        return []
+    """Give a file's rows, each with an id, however a spreadsheet has saved them."""
     rows = tables.read(path, COLUMNS)
     for line, row in rows.items():
         row["action"] = row["action"].lower() or "answer"
         if row["action"] not in _ACTIONS:
             raise ValueError(f"{path}, line {line}: the action must be one of {_ACTIONS}.")
-    own = list(rows.values())
-    ends = [_number(row["epoch"]) * _number(row["duration"]) for row in own]
+    own = [dict.fromkeys(_LATER_COLUMNS, "") | row for row in rows.values()]
+    ends = [number_in(row["epoch"]) * number_in(row["duration"]) for row in own]
     onsets = tables.numbers(
         [row["onset"] for row in own],
         lambda onsets: sum(end / 2 <= (t or 0) < end for t, end in zip(onsets, ends, strict=True)),
     )
     for row, onset in zip(own, onsets, strict=True):
         row["onset"] = row["onset"] if onset is None else f"{onset:.10g}"
-    return sorted(own, key=lambda row: _number(row.get("number", "")) or len(rows) + 1e9)
+        row["signal"] = row["signal"].lower()
+        # One that was typed, or that an earlier format wrote, gets the same id at each reading.
+        known = number_in(row["number"]), row["action"], number_in(row["epoch"]), row["scorer"]
+        row["id"] = row["id"].lower() or f"r-{sha(repr(known).encode())[:10]}"
+        row["about"] = row["about"].lower()
+    return own
 
 
-def add(path: Path, log: list[Entry], entries: Sequence[Entry], drafts: Path) -> None:
-    """Put the file on disk with more rows, whole or not at all. The caller holds the lock."""
-    if path.exists() and (content := path.read_bytes()) != _written(log):
-        # Somebody has saved it from another program, and may have added what is no row.
-        publish(drafts / f"{path.stem}.{sha(content)[:8]}.tsv", content, drafts)
+def merged(copies: Iterable[Sequence[Entry]]) -> list[Entry]:
+    """Give every row that any copy has, once, in the order in which they were added.
+
+    A row that somebody has changed in a later copy comes after its original, and so stands.
+    """
+    rows: dict[tuple, Entry] = {}
+    for row in (row for copy in copies for row in copy):
+        rows.setdefault(identity(row), row)
+    return sorted(rows.values(), key=lambda row: number_in(row["number"]) or float("inf"))
+
+
+def identity(row: Entry) -> tuple:
+    """Give what makes two rows the same, whatever a spreadsheet has done to their form."""
+    return row["id"], row["action"], row["stage"].casefold(), round(number_in(row["onset"]), 1)
+
+
+def extended(
+    log: Sequence[Entry], entries: Sequence[Entry], scorer: str, signal: str
+) -> list[Entry]:
+    """Sign new rows and put them behind the others. Every row then has a number and the signal."""
     time = datetime.now().astimezone().isoformat(timespec="seconds")
-    log = [*log, *(dict.fromkeys(COLUMNS, "") | entry | {"time": time} for entry in entries)]
-    publish(path, _written(log), drafts)
+    blank = dict.fromkeys([*COLUMNS, *_LATER_COLUMNS], "") | {"scorer": scorer, "time": time}
+    new = [blank | {"id": f"r-{secrets.token_hex(5)}"} | entry for entry in entries]
+    rows, last = [], 0
+    for row in [*log, *({name: tables.text(cell) for name, cell in row.items()} for row in new)]:
+        last = int(number_in(row["number"])) or last + 1
+        is_complete = row["number"] == str(last) and row["signal"] == signal
+        rows.append(row if is_complete else row | {"number": str(last), "signal": signal})
+    return rows
+
+
+def written(log: Sequence[Entry]) -> bytes:
+    """Give the content of a file with these rows."""
+    columns = tuple(
+        dict.fromkeys([*COLUMNS, *_LATER_COLUMNS, *(name for row in log for name in row)])
+    )
+    lines = (tables.line_of_texts(tuple(map(row.get, columns))) for row in log)
+    return (tables.line(columns) + "".join(lines)).encode()
 
 
 def standing(log: Sequence[Entry]) -> list[Entry]:
-    """Leave out each undo, and the answer that it took back."""
-    kept: dict[int, Entry] = {}
-    earlier: dict[float | None, list[int]] = {}
-    for number, entry in enumerate(log):
-        own = earlier.setdefault(as_number(entry["onset"]), [])
-        if entry["action"] != "undo":
-            kept[number] = entry
-            own += [number] * (entry["action"] == "answer")
-        elif own:
-            del kept[own.pop()]
-    return list(kept.values())
+    """Leave out each undo and redo, and the steps that are taken back."""
+    undone: set[str] = set()
+    # An undo of an earlier format names no row, and is of its epoch's last answer.
+    answers_at: dict[str, list[str]] = {}
+    for entry in log:
+        if entry["action"] == "answer":
+            answers_at.setdefault(entry["onset"], []).append(entry["id"])
+        elif entry["action"] == "redo":
+            undone.discard(entry["about"])
+        elif entry["action"] == "undo":
+            earlier = [own for own in answers_at.get(entry["onset"], ()) if own not in undone]
+            undone.update([entry["about"]] if entry["about"] else earlier[-1:])
+    return [e for e in log if e["action"] not in ("undo", "redo") and e["id"] not in undone]
+
+
+def is_by(entry: Entry, scorer: str) -> bool:
+    """Tell whether a row is a scorer's, however they spelt their name that day."""
+    return person(entry["scorer"]) == person(tables.text(scorer))
+
+
+def person(scorer: str) -> str:
+    """Give a scorer's name in the one form in which names are compared."""
+    return " ".join(scorer.casefold().split())
 
 
 def signal_of(content: str) -> str:
@@ -68,11 +120,6 @@ def signal_of(content: str) -> str:
     return f"sha-{content[:12]}"
 
 
-def _number(text: str) -> float:
-    return as_number(tables.ungrouped(text)) or 0
-
-
-def _written(log: Sequence[Entry]) -> bytes:
-    columns = list(dict.fromkeys([*COLUMNS, "number", *(name for row in log for name in row)]))
-    rows = ((row | {"number": str(number)}) for number, row in enumerate(log, 1))
-    return "".join(map(tables.line, [columns, *(map(row.get, columns) for row in rows)])).encode()
+def number_in(text: str) -> float:
+    """Read a cell's number, or 0."""
+    return int(text) if text.isdecimal() else as_number(tables.ungrouped(text)) or 0

@@ -1,68 +1,66 @@
 """A staged night, and what follows from the answers that stand."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from ..evaluation import compute_metrics
 from ..folder import tables
 from ..folder.night import Night
-from ..hypnograms.stages import UNSCORED, as_number, stage_of_word
-from ..hypnograms.statistics import stages_in
+from ..hypnograms.lights import Lights
+from ..hypnograms.stages import UNSCORED, as_number, meanings, stage_of_word, stages_in
+from ..labels import kappa
 from ..review import Review
-from ..review.audit import Audit
-from . import log as answers
+from ..review.cohort import sums_of
+from . import checks, log
+from .checks import Check
 from .log import Entry
 
 # An audit of this many epochs gives an interval about 20 points wide.
 AUDIT_SIZE = 40
 # How much is left to gain is judged by what this many answers have just changed.
 RECENT = 10
-OPEN = -2
+OPEN = checks.NO_ANSWER
+# Where the steps were taken that the page can undo.
+_ON_THE_PAGE = ("page", "audit", "settled")
 
 
 class Reviewed:
-    """Depends on the night's record and its answers alone, so a restart changes nothing."""
+    """Depends on the night's record and its log alone, so a restart changes nothing."""
 
-    def __init__(self, night: Night, content: str, key: str) -> None:
+    def __init__(self, night: Night, content: str, key: str, staging: str) -> None:
         assert night.for_review is not None
-        self.night, self.signal, self.key = night, answers.signal_of(content), key
+        self.night, self.signal, self.key, self.staging = (
+            night,
+            log.signal_of(content),
+            key,
+            staging,
+        )
         self.labels = np.array([*night.names, UNSCORED], object)
         self.staged, self._lights = night.classes(night.adapted), night.lights
         self._positions = {round(onset, 3): k for k, onset in enumerate(night.onsets.tolist())}
-        self.parts = night.for_review
-        parts = self.parts["bands"], night.adapted, ~night.bad, self.parts["gaps"]
-        self.review = Review.from_parts(
-            *parts,
-            night.names,
-            0,
-            self.parts.get("order"),
-            self.parts.get("covariances"),
-            self.parts["version"],
-        )
+        self.parts = parts = night.for_review
+        more = {name: parts.get(name) for name in ("order", "covariances", "version")}
+        given = parts["bands"], night.adapted, ~night.bad, parts["gaps"], night.names, 0
+        self.review = Review.from_parts(*given, **more)
+        self.class_of = cache(self._class_of)
+        self._place_of = cache(self._place)
         self.follow([])
 
-    def follow(self, log: list[Entry]) -> None:
-        """Work everything out from a night's rows."""
-        self.log, self.notes = log, []
-        own = [entry for entry in log if entry["signal"].lower() in ("", self.signal)]
-        self.entries = answers.standing(own)
-        given = [entry for entry in self.entries if entry["action"] == "answer"]
-        if n_stale := sum(e["action"] == "answer" for e in answers.standing(log)) - len(given):
-            self.notes.append(
-                f"The recording has changed since {n_stale} answers were given. They are kept, and "
-                "not applied. If its signal is the same, empty their column 'signal'."
-            )
-        self._audit()
-        # An audit's windows are random, so what they change says nothing of the hard ones left.
-        recent = [k for k, entry in enumerate(given) if entry["via"] != "audit"][-RECENT:]
-        earlier = self._told([entry for k, entry in enumerate(given) if k not in recent])[1]
-        self.given, self.classes = self._told(given)
-        n_changed = int((self.classes != earlier).sum())
-        self.n_just_changed = n_changed if len(recent) == RECENT else None
+    def follow(self, entries: list[Entry], notes: tuple[str, ...] = ()) -> None:
+        """Work everything out from a night's rows. ``notes`` are about the files that had them."""
+        self.log, self.file_notes, self.notes = entries, notes, list(notes)
+        self.entries = log.standing(entries)
+        # The facts of checks that an earlier format began, for the log to take in.
+        self.unstored = list(self._facts_of_former_checks())
+        self.checks = checks.checks_in([*self.entries, *self.unstored])
+        answers = [entry for entry in self.entries if entry["action"] == "answer"]
+        self._answers = list(self._fit(answers))
         self._set_lights()
-        if unfit := len(given) - len(list(self._fit(given))):
+        self.given, self.classes = self._told(self._answers)
+        if unfit := len(answers) - len(self._answers):
             self.notes.append(
                 f"{unfit} answers fit no epoch of {self.night.duration:g} s, or none of the "
                 f"classes {list(self.night.names)}. They are kept, and not applied."
@@ -82,23 +80,122 @@ class Reviewed:
         """Find the window that begins at a time."""
         return None if onset is None else self._positions.get(round(onset, 3))
 
-    def class_of(self, text: str) -> int | None:
-        """Find a class by its name in any case, or by a stage that it covers; -1 is unscored."""
-        names = [name.casefold() for name in self.night.names]
-        for spelling, known in ((text, self.night.names), (text.casefold(), names)):
-            if spelling in known:
-                return known.index(spelling)
-        if stage_of_word(text) == UNSCORED:
-            return -1
-        stages, groups = stages_in(text), map(stages_in, self.night.names)
-        return next(
-            (k for k, group in enumerate(groups) if stages and stages <= (group or set())), None
-        )
-
     def sources(self) -> np.ndarray:
         """Say of each window where its stage is from."""
         others = np.where(self.classes == self.staged, "stager", "inferred")
         return np.where(self.given == OPEN, others, "scorer")
+
+    def n_just_changed(self) -> int | None:
+        """Count the epochs that the latest answers have changed; None while there are too few."""
+        # A check's windows are random, so what they change says nothing of the hard ones left.
+        asked = [
+            k for k, (e, *_) in enumerate(self._answers) if not e["about"] and e["via"] != "audit"
+        ]
+        if len(asked) < RECENT:
+            return None
+        recent, earlier = set(asked[-RECENT:]), np.full(len(self.given), OPEN)
+        for k, (_, position, stage) in enumerate(self._answers):
+            earlier[position] = earlier[position] if k in recent else stage
+        before = self.review.columns_without(np.flatnonzero(earlier != self.given))
+        before = np.where(earlier == OPEN, np.where(self.night.bad, -1, before), earlier)
+        return int((before != self.classes).sum())
+
+    def last_step(self, scorer: str) -> Entry | None:
+        """Give the row that a scorer's undo would take back. In a check, that is one of its own."""
+        check = self.check_under_way(scorer)
+        for entry in reversed(self.entries):
+            if not log.is_by(entry, scorer):
+                continue
+            if check and entry["action"] in ("audit", "audit joined"):
+                break
+            if (
+                entry["action"] in ("answer", "lights off", "lights on")
+                and entry["via"] in _ON_THE_PAGE
+            ):
+                return entry
+        return None
+
+    def last_undone(self, scorer: str) -> Entry | None:
+        """Give the row that a scorer's redo would bring back: none, once they have gone on."""
+        redone: list[str] = []
+        for entry in (entry for entry in reversed(self.log) if log.is_by(entry, scorer)):
+            if entry["action"] == "redo":
+                redone.append(entry["about"])
+            elif entry["action"] != "undo":
+                break
+            elif entry["about"] in redone:
+                redone.remove(entry["about"])
+            else:
+                return next((row for row in self.log if row["id"] == entry["about"]), None)
+        return None
+
+    def has_own_lights(self, action: str) -> bool:
+        """Tell whether a scorer has set "lights off", or "lights on"."""
+        return any([entry["onset"] for entry in self.entries if entry["action"] == action][-1:])
+
+    def new_check(self, size: int, via: str) -> Entry:
+        """Draw unanswered epochs within the lights, and give the row that records it."""
+        night = self.night
+        states = self._states(self.given, night.in_bed()[night.slots])
+        if not (states == "o").any():
+            raise ValueError(
+                f"Every usable epoch of {night.name} within the lights has an answer, so there is "
+                "nothing to check."
+            )
+        return {"action": "audit", "via": via} | self._facts(
+            len(self.checks) + 1, size, states, self.classes
+        )
+
+    def check_under_way(self, scorer: str) -> Check | None:
+        """Give the check that a scorer is taking on the page, if this staging has its epochs."""
+        for check in reversed(self.checks):
+            if log.person(tables.text(scorer)) in check.on_the_page:
+                return check if self.to_answer(check, scorer) else None
+        return None
+
+    def check_to_join(self, scorer: str) -> Check | None:
+        """Give the latest complete check, if this scorer has not taken it."""
+        check = next((check for check in reversed(self.checks) if check.is_complete), None)
+        return check if check and self.to_answer(check, scorer) else None
+
+    def to_answer(self, check: Check, scorer: str) -> list[int]:
+        """Give the positions of a check's epochs that a scorer has yet to answer, in order."""
+        if abs(check.duration - self.night.duration) > 1e-3 or check.classes != list(
+            self.night.names
+        ):
+            return []
+        slots = check.left_for(tables.text(scorer)).tolist()
+        return [k for slot in slots if (k := self.position_at(slot * check.duration)) is not None]
+
+    def opinions(self) -> dict[int, dict[str, int]]:
+        """Give each scorer's own last answer, for the windows that several have answered."""
+        found: dict[int, dict[str, int]] = {}
+        for entry, position, stage in self._answers:
+            if entry["via"] != "settled":
+                found.setdefault(position, {})[log.person(entry["scorer"])] = stage
+        return {position: own for position, own in sorted(found.items()) if len(own) > 1}
+
+    def disputes(self) -> dict[int, dict[str, int]]:
+        """Give those of the opinions that differ, and that nobody has settled since."""
+        last_via = {position: entry["via"] for entry, position, _ in self._answers}
+        return {
+            position: own
+            for position, own in self.opinions().items()
+            if len(set(own.values())) > 1 and last_via[position] != "settled"
+        }
+
+    def weights(self) -> np.ndarray:
+        """Give the number of windows that each answer stands for, by the night's best check."""
+        weights, check = np.zeros(len(self.given)), checks.best_of(self.checks)
+        if check is None or abs(check.duration - self.night.duration) > 1e-3:
+            return weights
+        assert check.audit.is_open is not None
+        slots = self.night.slots.clip(max=len(check.first) - 1)
+        is_drawn = check.first[slots] != OPEN
+        # What had an answer before the draw stands for itself alone.
+        weights[(self.given >= 0) & ~check.audit.is_open[slots]] = 1
+        weights[is_drawn] = check.audit.n_open / is_drawn.sum()
+        return weights
 
     def table(self) -> bytes:
         """Write ``_reviewed.tsv``."""
@@ -109,72 +206,116 @@ class Reviewed:
         return ("onset\tduration\tstage\tsource\n" + "".join(lines)).encode()
 
     def row(self) -> dict[str, Any]:
-        """Give the cells of the summary that a review sets."""
-        night, sources, actions = self.night, self.sources(), [e["action"] for e in self.entries]
+        """Give the cells of the summary that a review sets, and what else a folder must know."""
+        night, sources = self.night, self.sources()
+        steps = [entry["action"] for entry in self.entries if entry["action"] != "audit stored"]
+        names = {log.person(entry["scorer"]): entry["scorer"] for entry, *_ in self._answers}
+        shared = [len(set(own.values())) == 1 for own in self.opinions().values()]
+        takers = {name for check in self.checks for name in check.on_the_page}
         row = night.results() | {
             "n_answered": int((sources == "scorer").sum()),
             "n_inferred": int((sources == "inferred").sum()),
-            "review": "finished" if actions[-1:] == ["finished"] else "begun" * bool(actions),
+            "review": "finished" if steps[-1:] == ["finished"] else "begun" * bool(steps),
+            "scorers": ", ".join(names.values()),
+            "n_shared": len(shared),
+            "scorer_agreement": float(np.mean(shared)) if shared else None,
             "notes": " ".join(self.notes),
+            "n_disputed": len(self.disputes()),
+            "checking": sorted(filter(self.check_under_way, takers)),
+            "checks": [
+                check.result() for check in self.checks if check.answers and not check.is_running
+            ],
         }
-        if self.agreement and self.agreement["n"] and self.audited is None:
-            row |= {f"audit_{k}": self.agreement[k] for k in ("n", "accuracy", "low", "high")}
+        if check := checks.best_of(self.checks):
+            result = check.result()
+            row |= {f"audit_{k}": result[k] for k in ("n", "accuracy", "low", "high", "staging")}
+            row["corrected"] = self._corrected_by(check)
+            if result["staging"] != self.staging:
+                said = f"The accuracy check is of an earlier staging: {result['staging']}."
+                row["notes"] = f"{row['notes']} {said}".strip()
         if night.scored is not None and row["n_answered"]:
-            scored = np.where(self.classes < 0, -1, night.scored)
-            if (scored >= 0).any():
-                row["kappa_reviewed"] = compute_metrics(scored, self.classes.clip(0))["kappa"]
-        return row | {"is_auditing": self.audited is not None}
+            both = (night.scored >= 0) & (self.classes >= 0)
+            row["kappa_reviewed"] = kappa(night.scored[both], self.classes[both])
+        return row
+
+    def _corrected_by(self, check: Check) -> dict[str, float] | None:
+        """Give the night's minutes as a check corrects them, within today's lights."""
+        onsets = check.duration * np.arange(len(check.first))
+        is_in_bed = self.night.lights.in_bed(onsets, check.duration)
+        counts = check.audit.corrected_counts(check.first, is_in_bed, len(check.classes))
+        if counts is None or not all(meanings(check.classes)):
+            return None
+        return sums_of(counts, check.classes, int(is_in_bed.sum()), check.duration)
+
+    def _class_of(self, text: str) -> int | None:
+        """Find a class by its name in any case, or by a stage that it covers; -1 is unscored."""
+        names = [name.casefold() for name in self.night.names]
+        for spelling, known in ((text, self.night.names), (text.casefold(), names)):
+            if spelling in known:
+                return known.index(spelling)
+        if stage_of_word(text) == UNSCORED:
+            return -1
+        stages, groups = stages_in(text), meanings(self.night.names)
+        return next(
+            (k for k, own in enumerate(groups) if stages and stages <= (own or set())), None
+        )
 
     def _set_lights(self) -> None:
-        """Put the scorer's lights before those of the recording's annotations."""
-        times = {entry["action"]: as_number(entry["onset"]) for entry in self.entries}
-        off, on = (
-            own if (time := times.get(f"lights {state}")) is None else time
-            for state, own in zip(("off", "on"), self._lights, strict=True)
-        )
-        self.night.lights = off, on
+        """Put the scorer's lights before those of the recording."""
+        times = {
+            e["action"]: as_number(e["onset"]) for e in self.entries if "lights" in e["action"]
+        }
+        own = {k: t for k in ("off", "on") if (t := times.get(f"lights {k}")) is not None}
+        self.night.lights = replace(self._lights, **own)  # type: ignore[arg-type]
         if not self.night.in_bed().any():
-            self.night.lights = None, None
+            self.night.lights = Lights()
             self.notes.append("No epoch lies from lights off to lights on, so neither is used.")
         self.review.keep_to(self.night.in_bed()[self.night.slots])
 
-    def _fit(self, entries: list[Entry]) -> Iterator[tuple[int, int]]:
-        """Give the position and class of each answer that this staging has a place for."""
+    def _place(self, onset: str, duration: str) -> int | None:
+        is_as_long = abs((as_number(duration) or 0) - self.night.duration) < 1e-3
+        return self.position_at(as_number(onset)) if is_as_long else None
+
+    def _fit(self, entries: list[Entry]) -> Iterator[tuple[Entry, int, int]]:
+        """Give each answer that this staging has a place for, with its position and class."""
         for entry in (entry for entry in entries if entry["action"] == "answer"):
-            position, found = (
-                self.position_at(as_number(entry["onset"])),
+            position, stage = (
+                self._place_of(entry["onset"], entry["duration"]),
                 self.class_of(entry["stage"]),
             )
-            is_as_long = abs((as_number(entry["duration"]) or 0) - self.night.duration) < 1e-3
-            if position is not None and found is not None and is_as_long:
-                yield position, found
+            if position is not None and stage is not None:
+                yield entry, position, stage
 
-    def _told(self, entries: list[Entry]) -> tuple[np.ndarray, np.ndarray]:
+    def _told(self, answers: list[tuple[Entry, int, int]]) -> tuple[np.ndarray, np.ndarray]:
         """Give each window's answer, and its class in the light of all answers."""
         given = np.full(len(self.staged), OPEN)
-        for position, found in self._fit(entries):
-            given[position] = found
-        told = np.flatnonzero(given != OPEN)
-        self.review.forget(np.arange(len(given))).tell(told, self.labels[given[told]])
+        for _, position, stage in answers:
+            given[position] = stage
+        self.review.answer_with(given)
         return given, np.where(self.night.bad & (given == OPEN), -1, self.review.columns())
 
-    def _audit(self) -> None:
-        """Set the last audit's blind answers against the stages as they stood when it began."""
-        self.agreement: dict[str, float] | None = None
-        # The window that a running audit asks for next, and how far it is.
-        self.audited: int | None = None
+    def _states(self, given: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Mark the windows that count as open or answered."""
+        is_open = counts & (given == OPEN) & ~self.night.bad
+        return np.where(is_open, "o", np.where(counts & (given != OPEN), "a", "x"))
+
+    def _facts(self, number: int, size: int, states: np.ndarray, classes: np.ndarray) -> Entry:
+        night = self.night
+        order = np.random.default_rng([number, *self.signal.encode()]).permutation(len(states))
+        drawn = night.slots[order[states[order] == "o"][:size]]
+        stood = night.laid(classes, -1), night.laid(states, "x")
+        return checks.facts(self.staging, night.names, drawn, *stood) | {
+            "duration": f"{night.duration:.10g}"
+        }
+
+    def _facts_of_former_checks(self) -> Iterator[Entry]:
+        """Draw again what formats 4 and 5 drew, from all epochs, and stored only as a seed."""
+        stored = {entry["about"] for entry in self.entries if entry["action"] == "audit stored"}
         begins = [k for k, entry in enumerate(self.entries) if entry["action"] == "audit"]
-        if not begins:
-            return
-        since, (given, classes) = self.entries[begins[-1] :], self._told(self.entries[: begins[-1]])
-        is_open = (given == OPEN) & ~self.night.bad
-        blind = dict(self._fit([entry for entry in since if entry["via"] == "audit"]))
-        drawn = np.array([position for position in blind if is_open[position]], int)
-        found = np.full(len(given), -1)
-        found[drawn] = [blind[position] for position in drawn]
-        audit = Audit(drawn, classes[drawn], int(is_open.sum()), int((given >= 0).sum()))
-        self.agreement = audit.agreement(found) | {"size": min(AUDIT_SIZE, int(is_open.sum()))}
-        if len(drawn) < self.agreement["size"] and all(e["action"] != "audit ends" for e in since):
-            rng = np.random.default_rng([len(begins), *self.signal.encode()])
-            order = rng.permutation(len(given))
-            self.audited = int(order[is_open[order] & ~np.isin(order, drawn)][0])
+        for number, k in enumerate(begins, 1):
+            if not self.entries[k].get("drawn") and self.entries[k]["id"] not in stored:
+                given, classes = self._told(list(self._fit(self.entries[:k])))
+                states = self._states(given, np.ones(len(given), bool))
+                row = {"action": "audit stored", "about": self.entries[k]["id"], "via": "page"}
+                row |= {"scorer": self.entries[k]["scorer"], "epoch": "", "stage": ""}
+                yield row | self._facts(number, AUDIT_SIZE, states, classes)

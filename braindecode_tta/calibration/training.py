@@ -10,14 +10,13 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 from sklearn.metrics import f1_score
 
+from ..labels import ENOUGH_PEOPLE
 from ..order import FEW_CHANNELS, OrderName, has_runs
 from ..profile import SourceProfile
 from ..regression import Points, Posterior, TangentSpace, matrix_function
 from ..smoothing import HMM, Median
 from .model import FLOOR, Calibration, Calibrator, corrected
 
-# With fewer people than this, a calibration learns them and not the lab.
-ENOUGH_PEOPLE = 6
 # lambda, the penalty on the weights. It leaves the stager's output nearly alone on a few labels.
 RIDGE = 0.005
 # The shares of the calibration that are tried. One recording says nothing of other people, so it

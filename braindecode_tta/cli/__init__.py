@@ -16,10 +16,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # from the imports of other libraries
-        from . import commands, reviews  # only now, so that --help needs no torch
+        # Only now, and only one: --help needs neither, and review and export need no torch.
+        if options.command in ("review", "export"):
+            from . import reviews as module
+        else:
+            from . import commands as module  # type: ignore[no-redef]
 
     try:
-        module = commands if hasattr(commands, options.command) else reviews
         return getattr(module, options.command)(options)
     except (ValueError, TypeError, OSError, ImportError) as error:
         print(f"braindecode-tta: {error}", file=sys.stderr)

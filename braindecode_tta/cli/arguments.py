@@ -4,18 +4,21 @@ import os
 from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
+from .. import __version__
+
 
 def parser() -> ArgumentParser:
     """Build the parser."""
     main = ArgumentParser("braindecode-tta", description="Stage EEG, and review the stages.")
+    main.add_argument("--version", action="version", version=__version__)
     commands = main.add_subparsers(dest="command", required=True)
 
     predict = commands.add_parser(
         "predict",
         help="stage recordings, and report which to trust",
-        description="Write <stem>_stages.tsv for each recording, summary.tsv and report.html. A "
-        "run that was stopped goes on where it was, and no file of yours is replaced. The exit "
-        "status is 1 if a recording failed.",
+        description="Write <stem>_stages.tsv for each recording, and the folder's summary.tsv, "
+        "cohort.tsv and report.html. A run that was stopped goes on where it was, and no file of "
+        "yours is replaced. The exit status is 1 if a recording failed.",
     )
     _add_shared(predict)
     predict.add_argument(
@@ -26,6 +29,16 @@ def parser() -> ArgumentParser:
     )
     predict.add_argument("--jobs", type=int, default=1, help="recordings to run at once")
     predict.add_argument("--no-report", action="store_true", help="leave out report.html")
+    predict.add_argument(
+        "--with",
+        dest="partners",
+        action="extend",
+        nargs="+",
+        default=[],
+        type=_path,
+        metavar="STAGER",
+        help="average with yasa, a folder of another stager's results, or another adapter",
+    )
     _add_nights(predict)
 
     review = commands.add_parser(
@@ -38,6 +51,18 @@ def parser() -> ArgumentParser:
     way = review.add_mutually_exclusive_group()
     way.add_argument(
         "--list", type=_count, metavar="N", help="no page: write N epochs to <stem>_ask.tsv"
+    )
+    way.add_argument(
+        "--audit",
+        type=_count,
+        metavar="N",
+        help="no page: write N random epochs, to check accuracy",
+    )
+    way.add_argument(
+        "--remove",
+        nargs="+",
+        metavar="NIGHT",
+        help="no page: take nights out, and keep their answers",
     )
     way.add_argument(
         "--apply", action="store_true", help="no page: take filled lists and edited stages files"
@@ -80,6 +105,11 @@ def parser() -> ArgumentParser:
     )
     _add_shared(live)
     live.add_argument("--stream", required=True, metavar="NAME", help="the stream's name")
+    live.add_argument(
+        "--markers",
+        metavar="NAME",
+        help="a marker stream with the labels of windows that have passed",
+    )
     live.add_argument("--out", type=_path, required=True, metavar="FILE", help="the stages file")
     return main
 
@@ -94,6 +124,9 @@ def _add_nights(command: ArgumentParser) -> None:
         "--codes", type=_codes, help="for hypnograms of bare integers, as 0=W,1=N1,2=N2,3=N3,4=REM"
     )
     command.add_argument(
+        "--subjects", type=_path, metavar="TABLE", help="with the columns recording and subject"
+    )
+    command.add_argument(
         "--hypnograms", type=_path, metavar="FOLDER", help="if they are not beside the recordings"
     )
     command.add_argument(
@@ -105,7 +138,13 @@ def _add_nights(command: ArgumentParser) -> None:
 
 def _add_shared(command: ArgumentParser) -> None:
     command.add_argument(
-        "adapter", type=_path, metavar="ADAPTER", help="a file written by adapter.save, or starter"
+        "adapter",
+        type=_path,
+        metavar="ADAPTER",
+        help=(
+            "a file written by adapter.save, or starter; for predict also yasa, or a folder of "
+            "results"
+        ),
     )
     command.add_argument(
         "--unit", help="uV, mV, V or nV, where the source states none or a wrong one"

@@ -1,6 +1,7 @@
-"""The commands that stage: from parsed arguments to a job, and from its events to messages."""
+"""The commands that run a network: predict, calibrate and live."""
 
 import os
+import shlex
 import signal
 import sys
 import threading
@@ -8,31 +9,53 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tqdm.auto import tqdm
 
-from .. import pretrained
+from .. import adapter_file, pretrained
 from ..adapter import TestTimeAdapter
-from ..folder.finding import find_recordings
+from ..answers import lists
+from ..answers.study import Study
+from ..folder.finding import find_recordings, real_path
+from ..folder.ownership import set_aside
 from ..folder.pairing import pair_hypnograms
+from ..folder.records import HIDDEN
 from ..folder.setup import Setup
+from ..folder.sources import Sources
+from ..folder.stagers import Results, Yasa
+from ..folder.subjects import read_subjects
 from ..methods import Method
-from ..study import run as folder
+from ..study import calibrating, run
 from ..utils import storage
+from .messages import say
 
 
 def predict(options: Namespace) -> int:
     """Stage recordings; give 1 if any of them failed."""
-    setup = setup_of(options, "offline" if options.offline else None)
-    paths, n_failed = find_recordings(options.files, say), 0
+    mode, paths = "offline" if options.offline else None, find_recordings(options.files, say)
+    stager = _other_stager(options.adapter, options, paths)
+    if stager is None:
+        setup = setup_of(options, mode)
+    else:
+        setup = replace(_for_reading(options, stager.name), stager=stager)
+    partners = [
+        _other_stager(path, options, paths) or _partner(path, options) for path in options.partners
+    ]
+    setup, n_failed = replace(setup, partners=tuple(partners)), 0
     nights = pair_hypnograms(paths, options.files, options.hypnograms, say, options.out)
+    # What is staged is no scorer's hypnogram to score it by.
+    nights = {path: [x for x in own if x not in setup.files(path)] for path, own in nights.items()}
     if not setup.recipe.offline:
         say("For nights that are over, consider --offline: it sees all of each night at once.")
     reading = {"codes": options.codes, "column": options.column}
-    with _quiet_workers(), folder.opened(options.out, setup, reading, say) as results:
+    with _quiet_workers(), run.opened(options.out, setup, reading, say) as results:
+        if options.subjects:
+            results.take_subjects(options.subjects, paths)
         for row in tqdm(results.run(nights, options.jobs), total=len(paths), unit="night"):
             n_failed += bool(row["error"])
             for message in filter(None, (row["error"], row["notes"])):
@@ -42,20 +65,60 @@ def predict(options: Namespace) -> int:
     return int(n_failed > 0)
 
 
+def calibrate(options: Namespace) -> int:
+    """Learn a lab, print what the check found, and write the adapter."""
+    setup = setup_of(options, "offline" if options.offline else None)
+    if not options.out.parent.is_dir() or options.out.is_dir():
+        raise ValueError(f"--out must name a file in a folder that exists, got {options.out}.")
+    sources, nights = Sources(options.recordings, say), list[calibrating.Labelled]()
+    others = [path for path in options.files if not (path / HIDDEN).is_dir()]
+    for study in (Study(path, say) for path in options.files if path not in others):
+        for message in lists.not_taken(study, None):
+            say(message)
+        if options.hypnograms:
+            others += [sources.find(study.records[name]) for name in study.nights().values()]
+        nights += calibrating.reviewed_nights(study, sources)
+    # A night that was reviewed is not staged a second time.
+    known = {real_path(night.path) for night in nights}
+    paths = [path for path in find_recordings(others, say) if real_path(path) not in known]
+    paired = pair_hypnograms(paths, others, options.hypnograms, say) if paths else {}
+    reading = {"codes": options.codes, "column": options.column}
+    nights = calibrating.each_once(
+        [*nights, *calibrating.scored_nights(paired, setup, reading, say)], say
+    )
+    if options.subjects:
+        people = read_subjects(options.subjects, [night.path for night in nights], say)
+        nights = [replace(night, subject=people.get(night.path, night.subject)) for night in nights]
+    calibration, notes = calibrating.calibrate(setup, nights)
+    for note in notes:
+        say(note)
+    print(calibrating.in_words(calibration.checks[setup.recipe.mode], nights))
+    classes = None if setup.are_names_assumed else np.array(setup.names)
+    with storage.replacing(options.out) as draft:
+        adapter_file.save(draft, replace(setup.recipe, calibration=calibration), classes)
+        if options.out.exists():
+            say(f"The earlier {options.out} is kept as {set_aside(options.out)}.")
+    print(
+        f"Stage with it: braindecode-tta predict {shlex.quote(str(options.out.absolute()))} FILE "
+        "--out FOLDER"
+    )
+    return 0
+
+
 def live(options: Namespace) -> int:
     """Stage a stream until Ctrl-C."""
     from ..live.lsl import LiveRun
 
-    run, stop = (
-        LiveRun(setup_of(options, "online"), options.stream, options.out, say),
-        threading.Event(),
+    staging = LiveRun(
+        setup_of(options, "online"), options.stream, options.out, say, options.markers
     )
+    stop = threading.Event()
     # A flag, so that no step is cut short and what is saved is whole.
     handlers = {n: signal.signal(n, lambda *_: stop.set()) for n in (signal.SIGINT, signal.SIGTERM)}
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: say(str(message))
-            run.until(stop)
+            staging.until(stop)
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
@@ -74,30 +137,63 @@ def _quiet_workers() -> Iterator[None]:
             del os.environ["PYTHONWARNINGS"]
 
 
-def say(message: str) -> None:
-    """Write to standard error, above any progress bar."""
-    tqdm.write(message, sys.stderr)
-    sys.stderr.flush()
+def _is_yasa(path: Path) -> bool:
+    return str(path).lower() == "yasa" and not path.is_file()
+
+
+def _other_stager(path: Path, options: Namespace, recordings: list[Path]) -> Yasa | Results | None:
+    """Give the stager that stands in an adapter's place; None if this is an adapter."""
+    if _is_yasa(path):
+        return Yasa.installed(keeps_channel=bool(options.channels) and path is options.adapter)
+    if not path.is_dir() or str(path) in pretrained.NOTICES:
+        return None
+    if real_path(path) == real_path(options.out):
+        raise ValueError(f"{path} holds the results that are read. Give another --out.")
+    paired = pair_hypnograms(
+        recordings, [], path, lambda said: say(said.replace(" for scoring", ""))
+    )
+    return Results(path, paired)
+
+
+def _for_reading(options: Namespace, stager: str) -> Setup:
+    """Read the EEG as the starter does, for the verdict, the review and the page."""
+    for flag in ("method", "smoothing", "labels", "architecture"):
+        if getattr(options, flag):
+            raise ValueError(
+                f"--{flag} needs a network, and {stager} stands in its place. Drop it."
+            )
+    return _setup(TestTimeAdapter.pretrained("starter"), options)
+
+
+def _partner(path: Path, options: Namespace) -> Setup:
+    """Load an adapter of --with, which runs as it was saved."""
+    adapter = TestTimeAdapter.load(_file_of(path))
+    return Setup.of(
+        adapter.set_params(mode="offline") if options.offline else adapter, {}, options.unit
+    )
+
+
+def _file_of(path: Path) -> Path:
+    is_ours = str(path) in pretrained.NOTICES and not path.is_file()
+    return pretrained.path_of(str(path)) if is_ours else path
 
 
 def setup_of(options: Namespace, mode: str | None) -> Setup:
     """Load the adapter, with the changes that the options ask for."""
+    path = _file_of(options.adapter)
+    if _is_yasa(path) or path.is_dir():
+        raise ValueError(
+            f"{options.command} needs a network, and {path} is another stager. Give it an adapter, "
+            "such as starter."
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # from the imports of other libraries
         warnings.showwarning = lambda message, *_: say(str(message))
-        path, name = options.adapter, str(options.adapter)
-        path = (
-            pretrained.path_of(name) if name in pretrained.NOTICES and not path.is_file() else path
-        )
         build = options.architecture and _imported("architecture", options.architecture, "function")
         adapter = TestTimeAdapter.load(path, build and build(), _method(options.method, path))
     changes = {"smoothing": options.smoothing, "mode": mode}
     adapter.set_params(**{k: None if v == "none" else v for k, v in changes.items() if v})
-    fields = {name: getattr(options, name) for name in ("sfreq", "window", "scale", "clip")}
-    fields["channels"] = _listed(options.channels)
-    fields["notch"] = "none" if options.notch == ["none"] else options.notch
-    fields["band"] = options.band and [None if edge == "none" else edge for edge in options.band]
-    setup = Setup.of(adapter, fields, options.unit, _listed(options.labels))
+    setup = _setup(adapter, options)
     if notice := pretrained.notice_for(setup.recipe.profile):
         say(notice)
     if setup.are_names_assumed:
@@ -106,6 +202,14 @@ def setup_of(options: Namespace, mode: str | None) -> Setup:
             "REM. If its order differs, give it with --labels."
         )
     return setup
+
+
+def _setup(adapter: TestTimeAdapter, options: Namespace) -> Setup:
+    fields = {name: getattr(options, name) for name in ("sfreq", "window", "scale", "clip")}
+    fields["channels"] = _listed(options.channels)
+    fields["notch"] = "none" if options.notch == ["none"] else options.notch
+    fields["band"] = options.band and [None if edge == "none" else edge for edge in options.band]
+    return Setup.of(adapter, fields, options.unit, _listed(options.labels))
 
 
 def _listed(given: list[str] | None) -> list[str] | None:

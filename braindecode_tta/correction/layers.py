@@ -159,7 +159,7 @@ class Layers(Stateful):
         sums = dict(zip(layers, start[0], strict=True))
         held = dict(zip(layers, others, strict=True))
         # The windows of a sequence are normalised as one.
-        counts, shares = counts.reshape(-1, span).any(1), shares[::span, None]
+        counts, shares = counts.reshape(-1, span).max(1), shares[::span, None]
         n_windows = start[1] + span * counts.cumsum()
 
         def normalise(layer: BatchNorm, z: Tensor) -> Tensor:

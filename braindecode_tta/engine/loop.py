@@ -17,8 +17,8 @@ from ..inputs.misreadings import misreading
 from ..inputs.sequences import Framing
 from ..methods.base import Context, NothingToAdaptError
 from ..network import Network
-from ..network.shapes import ShapeError, canonical
 from ..smoothing import Smoother
+from ..utils.shapes import ShapeError, canonical
 from ..utils.stateful import StateTree
 from .queue import Answers, Queue
 from .recipe import Recipe

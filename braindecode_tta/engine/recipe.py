@@ -9,18 +9,18 @@ from torch import nn
 
 from ..calibration import Calibration
 from ..inputs import Layout, Sequences, Signal, Windows, as_array, as_windows
+from ..inputs.declared import declared_layout
 from ..inputs.kinds import is_list_of_recordings
-from ..inputs.layout import declared_layout
 from ..inputs.scaling import scaled
 from ..methods.base import Method
 from ..network import Network
 from ..network.copying import Portable, fingerprint, uncompiled
 from ..network.insertion import with_batch_norms
 from ..network.outputs import Output
-from ..network.shapes import ShapeError, canonical
 from ..order import Order, OrderName
 from ..profile import SourceProfile
 from ..smoothing import HMM, Median
+from ..utils.shapes import ShapeError, canonical
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from ..hypnograms.statistics import sleep_statistics
 from ._compare import compare
 from ._metrics import compute_metrics, summarize
-from ._review import pooled_agreement, review_curve
+from ._review import cohort_statistics, pooled_agreement, review_curve
 from ._shifts import (
     AdversarialNoise,
     DroppedChannel,
@@ -28,6 +28,7 @@ __all__ = [
     "Shift",
     "ShotNoise",
     "Shuffle",
+    "cohort_statistics",
     "compare",
     "compute_metrics",
     "pooled_agreement",

@@ -1,16 +1,20 @@
 """What a review gains for each answer, and the agreement of many recordings."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from ..hypnograms.statistics import sleep_statistics, stages_in
+from ..hypnograms.reading import check_epoch_length
+from ..hypnograms.stages import meanings
+from ..hypnograms.statistics import sleep_statistics
 from ..inputs import per_window
 from ..labels import class_names, output_numbers
 from ..review import Review, given
+from ..review.audit import pooled
+from ..review.cohort import UNCORRECTED, NightSums, cohort_table, sums_of
 from ..utils.checks import Count, Fraction, check_choice, check_value
 from ._metrics import compute_metrics
 
@@ -91,6 +95,8 @@ def review_curve(
 def pooled_agreement(agreements: Sequence[Review | Mapping[str, float]]) -> dict[str, float]:
     """Pool the audits of several recordings, each of which counts once.
 
+    An audit with fewer than 20 answers counts in proportion, so that none of a few epochs rules.
+
     Parameters
     ----------
     agreements : sequence of Review or of dict
@@ -105,14 +111,62 @@ def pooled_agreement(agreements: Sequence[Review | Mapping[str, float]]) -> dict
     found = [item.agreement() if isinstance(item, Review) else item for item in agreements]
     if not (found := [item for item in found if item["n"]]):
         raise ValueError("No audit has an answer yet. Tell the labels of the audited windows.")
-    shares, n = np.array([item["accuracy"] for item in found]), sum(item["n"] for item in found)
-    mean, margin = float(shares.mean()), np.inf
-    if len(shares) > 1:
-        # Audits that agree by chance are still no surer than their answers allow.
-        error = max(stats.sem(shares), np.sqrt((mean * (1 - mean) + 1 / n) / n))
-        margin = float(stats.t.ppf(0.975, len(shares) - 1) * error)
-    interval = {"low": max(mean - margin, 0.0), "high": min(mean + margin, 1.0)}
-    return {"n_recordings": len(shares), "n": n, "accuracy": mean, **interval}
+    return pooled(found)
+
+
+def cohort_statistics(
+    reviews: Sequence[Review], subjects: Any = None, epoch_length: float = 30
+) -> pd.DataFrame:
+    """Give a cohort's minutes of each stage, total sleep and efficiency, corrected by its audits.
+
+    A stager's errors lean one way, and so do those that a review infers: they do not average out
+    over nights. The last audit of each night measures that bias, and takes it away. An audit needs
+    10 answers to count. One night's corrected figure is too noisy to use, so none is given.
+
+    Parameters
+    ----------
+    reviews : sequence of Review
+        A review of each night, whose classes are sleep stages.
+    subjects : array-like, shape (n_nights,), optional
+        The person behind each. By default every night is another person's.
+    epoch_length : float, default=30
+        Seconds in a window.
+
+    Returns
+    -------
+    DataFrame
+        A row for each statistic, named as in :func:`sleep_statistics`. ``uncorrected`` is the mean
+        over people of the stages as they stand, and ``mean`` the corrected one, with ``low`` and
+        ``high`` of its 95% interval. ``n_checked`` of the ``n_subjects`` have an audit. If none
+        has, ``mean`` is uncorrected too, and a warning says so.
+    """
+    check_epoch_length(epoch_length)
+    reviews = list(reviews)
+    if not reviews or not all(isinstance(review, Review) for review in reviews):
+        raise ValueError("reviews must hold a Review of each night, such as adapter.review gives.")
+    if len(set(map(id, reviews))) < len(reviews):
+        raise ValueError("reviews holds one Review twice. Give each night once.")
+    people = list(range(len(reviews)) if subjects is None else subjects)
+    if len(people) != len(reviews) or pd.isna(pd.Series(people, dtype=object)).any():
+        raise ValueError(f"subjects must name the person of each of {len(reviews)} reviews.")
+    nights = []
+    for review, person in zip(reviews, people, strict=True):
+        if not all(meanings(names := class_names(review.classes_))):
+            raise ValueError(
+                f"The classes {list(names)} are no sleep stages. Name them in classes=."
+            )
+        counts, corrected, n_in_bed = review.counts()
+        sums = (
+            c if c is None else sums_of(c, names, n_in_bed, epoch_length)
+            for c in (counts, corrected)
+        )
+        nights.append(NightSums(person, *sums))  # type: ignore[arg-type]
+    table = cohort_table(nights)
+    if not table.n_checked.any():
+        warnings.warn(
+            f"{UNCORRECTED} Call audit on each review, and tell its labels.", stacklevel=2
+        )
+    return table
 
 
 def _played(
@@ -141,7 +195,7 @@ def _played(
 def _statistics_errors(
     found: np.ndarray, truth: np.ndarray, classes: np.ndarray
 ) -> dict[str, float]:
-    if not all(map(stages_in, names := class_names(classes))):
+    if not all(meanings(names := class_names(classes))):
         return {}
     ours, theirs = (sleep_statistics(np.array([*names, "unscored"])[k]) for k in (found, truth))
     # A night in which one of the two finds no such stage is off by the rest of that night.

@@ -12,9 +12,9 @@ from torch import Tensor
 from ..inputs import as_array, per_window
 from ..network import Network
 from ..network.attack import pgd
-from ..network.shapes import canonical
 from ..source.models import trained_module
 from ..utils.checks import Count, NonNegative, check_choice, check_parameters, check_value
+from ..utils.shapes import canonical
 
 Level = Literal["low", "medium", "high"] | float
 

@@ -1,17 +1,20 @@
 """One staged recording: its stages by each who gave them, its clock, and its statistics."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from datetime import datetime, timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..assessment import Assessed
-from ..hypnograms.stages import UNSCORED
-from ..hypnograms.statistics import Lights, in_bed, lights_among, sleep_statistics, stages_in
-from ..inputs import Layout
-from ..inputs.edf import ANONYMOUS, NO_DATE
+from ..hypnograms.lights import NAPS, Lights
+from ..hypnograms.stages import UNSCORED, meanings
+from ..hypnograms.statistics import sleep_statistics
+from ..inputs.edf import ANONYMOUS, NO_DATE, is_placeholder
+
+if TYPE_CHECKING:
+    from ..assessment import Assessed
+    from ..inputs import Layout
 
 
 @dataclass
@@ -33,7 +36,11 @@ class Night:
     # When the recording began, on the axis of the onsets and by the clock (ISO 8601).
     origin: float = 0.0
     start: str | None = None
-    lights: Lights = (None, None)
+    lights: Lights = field(default_factory=Lights)
+    # The seconds by which that clock is ahead of the date that MNE holds.
+    utc_offset: float = 0.0
+    # For each window, the seconds of pauses before it. An earlier format did not keep them.
+    paused: np.ndarray | None = None
     # Each window's class with the classes' names, from a "Scorer" and as "Reviewed".
     hypnograms: dict[str, tuple[np.ndarray, Sequence[str]]] = field(default_factory=dict)
     # What a review needs of the signal, and the unit that it was read in.
@@ -43,10 +50,10 @@ class Night:
     def of(
         cls,
         name: str,
-        outcome: Assessed,
+        outcome: "Assessed",
         names: Sequence[str],
         onsets: np.ndarray,
-        signal: Layout,
+        signal: "Layout",
         duration: float = 30.0,
         origin: float | None = None,
     ) -> "Night":
@@ -61,6 +68,18 @@ class Night:
         spectra = outcome.log_spectra, signal.ch_names, signal.sfreq
         origin = float(onsets[:1].sum()) if origin is None else origin
         return cls(name, tuple(names), *windows, *spectra, dict(outcome.summary), origin=origin)
+
+    @classmethod
+    def from_content(cls, content: dict[str, Any]) -> "Night":
+        """Make it again from :meth:`content`, of any format."""
+        # An earlier format kept the statistics, which now follow from the stages.
+        fields = {name: value for name, value in content.items() if name != "statistics"}
+        fields["lights"] = Lights(*fields.get("lights", ()))
+        return cls(**fields)
+
+    def content(self) -> dict[str, Any]:
+        """Give what is saved."""
+        return vars(self) | {"lights": astuple(self.lights)}
 
     @property
     def slots(self) -> np.ndarray:
@@ -80,7 +99,7 @@ class Night:
     def in_bed(self) -> np.ndarray:
         """Flag the places on the grid from lights off to lights on."""
         times = self.origin + self.duration * np.arange(self.slots.max(initial=0) + 1)
-        return in_bed(times, self.duration, self.lights)
+        return self.lights.in_bed(times, self.duration)
 
     def is_whole(self, scored: np.ndarray) -> bool:
         """Tell whether enough of the time in bed is scored for sleep statistics: nine tenths."""
@@ -97,32 +116,42 @@ class Night:
         found = {who: (self.classes(p), self.names) for who, p in ours.items()} | self.hypnograms
         return {
             who: sleep_statistics(
-                np.array([*names, UNSCORED])[self.laid(classes, -1)[self.in_bed()]], self.duration
+                np.array([*_spelt_out(names), UNSCORED])[self.laid(classes, -1)[self.in_bed()]],
+                self.duration,
             )
             for who, (classes, names) in found.items()
-            if only in (None, who) and all(map(stages_in, names))
+            if only in (None, who) and all(meanings(names))
         }
 
     def results(self) -> dict[str, Any]:
         """Give the summary's lights, in seconds, and the final stages' statistics."""
-        off, on = (None if time is None else round(time) for time in self.lights)
+        off, on = (None if t is None else round(t) for t in (self.lights.off, self.lights.on))
         final = self.statistics(self.final).get(self.final, {})
         return final | {"lights_off": off, "lights_on": on}
 
     def take_clock(
-        self, start: datetime | None, annotations: Sequence[tuple[float, float, str]]
+        self,
+        start: datetime | None,
+        first_time: float,
+        annotations: Sequence[tuple[float, float, str]],
     ) -> list[str]:
         """Note when the recording began, and the lights among its annotations. Give any doubt."""
-        if start is not None:
+        if start is not None and not is_placeholder(start - timedelta(seconds=first_time)):
             self.start = start.isoformat()
             self.summary["start_time"] = f"{start:%Y-%m-%d %H:%M:%S}"[0 if self.is_dated else 11 :]
-        self.lights = lights_among(annotations)
-        if (share := self.in_bed().mean()) > 0.5:
-            return []
-        if not share:
-            self.lights = None, None
-            return ["Its annotations leave no epoch from lights off to on, and are not used."]
-        return [f"By its annotations the lights were off for {share:.0%} of the recording only."]
+        return self.take_lights(Lights.among(annotations), "its annotations")
+
+    def take_lights(self, lights: Lights, source: str) -> list[str]:
+        """Keep the statistics within these lights, and give any doubt."""
+        self.lights = lights
+        if not (share := self.in_bed().mean()):
+            self.lights = Lights()
+            return [f"By {source} no epoch lies from lights off to on, so these are not used."]
+        if lights.breaks:
+            return [NAPS.format(len(lights.breaks) + 1)]
+        if share <= 0.5:
+            return [f"By {source} the lights were off for {share:.0%} of the recording only."]
+        return []
 
     @property
     def began(self) -> datetime | None:
@@ -149,3 +178,8 @@ class Night:
         return {
             t: self.clock(t + 0.5)[:5] or f"{t // 3600:.0f}:{t % 3600 // 60:02.0f}" for t in times
         }
+
+
+def _spelt_out(names: Sequence[str]) -> list[str]:
+    """Name classes so that each is understood without the others, which a night may lack."""
+    return ["+".join(sorted(group or ())) for group in meanings(names)]

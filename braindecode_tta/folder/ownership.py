@@ -63,18 +63,24 @@ def set_aside(path: Path, folder: Path | None = None) -> Path:
 def remove_drafts(drafts: Path) -> None:
     """Clear away what a killed run left unfinished."""
     for draft in drafts.iterdir():
-        if re.fullmatch(r"\.[0-9a-f]{32}\.(tsv|html|night|json|run)|\.report\.html", draft.name):
+        if re.fullmatch(
+            r"\.[0-9a-f]{32}\.(tsv|html|night|json|run|png)|\.report\.html", draft.name
+        ):
             draft.unlink()
 
 
 class Owned:
     """Files such as ``summary.tsv``, which are replaced only while they are as we wrote them."""
 
-    def __init__(self, folder: Path, digests: Path, drafts: Path) -> None:
+    def __init__(
+        self, folder: Path, digests: Path, drafts: Path, former: Path | None = None
+    ) -> None:
         self._folder, self._path, self._drafts = folder, digests, drafts
         self.is_new = not self._path.exists()
         try:
-            self._digests: dict[str, list[str]] = dict(json.loads(self._path.read_text()))
+            self._digests: dict[str, list[str]] = dict(
+                json.loads((former if former and self.is_new else digests).read_text())
+            )
         except (FileNotFoundError, ValueError, TypeError):  # then no file counts as ours
             self._digests = {}
 
@@ -87,15 +93,21 @@ class Owned:
         """Tell whether :meth:`claim` noted this digest."""
         return digest in self._digests.get(name, ())
 
-    def place(self, name: str) -> Path:
-        """Give the file of this name or, if that is somebody else's, the first numbered one."""
+    def place(self, name: str, content: bytes | None = None) -> Path:
+        """Give the file of this name or, if that is somebody else's, the first numbered one.
+
+        To replace one that has this very content loses nothing, so that counts as ours too.
+        """
         stem, suffix = name.rsplit(".", 1)
         paths = (self._folder / (f"{stem}-{n}.{suffix}" if n > 1 else name) for n in count(1))
-        return next(p for p in paths if sha_of(p) in (None, *self._digests.get(p.name, ())))
+        free = None, content and sha(content)
+        return next(p for p in paths if sha_of(p) in (*free, *self._digests.get(p.name, ())))
 
     def write(self, name: str, content: bytes, say: Callable[[str], None]) -> Path:
         """Write a file in its :meth:`place`."""
-        path = self.place(name)
+        path = self.place(name, content)
+        if sha_of(path) == sha(content) and self.is_claimed(path.name, sha(content)):
+            return path
         self.claim(path.name, sha_of(path), sha(content))
         publish(path, content, self._drafts)
         if path.name != name:

@@ -15,9 +15,11 @@ _SUFFIXES = (
     *(".txt", ".csv", ".tsv", ".xml", ".rml", ".annot", ".eannot", ".hyp", ".json"),
     *(".xlsx", ".npy", ".mat", ".edf"),
 )
-# The other files of a recording, and those that the command writes.
+# The other files of a recording.
 _NO_HYPNOGRAM = re.compile(
     r"(eeg|events|coordsystem)\.json$|_(channels|electrodes)\.tsv$|\.(vmrk|eeg|fdt)$"
+    # A scoring program's own.
+    r"|(^|[\W_])(config(uration)?|settings|preferences|montage)\.(json|xml|txt)$"
 )
 _RESULT = re.compile(r"_((stages|answers|reviewed|ask)(\.earlier-\d+)?\.tsv)$")
 _EXPORT = re.compile(r"_hypnogram(-annot)?(-\d+)?\.(edf|fif|json|csv)$")

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..evaluation._cache import digest_of
 from ..hypnograms.bids import sidecars
 from ..inputs.readers import bids_sidecars
 from ..utils import storage
@@ -43,14 +43,18 @@ class Origin:
             stats = []
         # A copy can keep its size and time of writing, but not the time at which it was made.
         marks = [(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in stats]
-        return cls(_source(path), content, digest_of([settings, content, marks]))
+        return cls(
+            _source(path),
+            content,
+            sha(repr([settings, content, marks]).encode(errors="backslashreplace")),
+        )
 
 
 class Records:
     """The stages files of one folder. A name is a file's, less ``_stages.tsv``.
 
     A recording whose stages file was edited is staged again under a new name. Its answers stay
-    under the first one, which is the stem of them all.
+    under the first one, which is the stem of them all. One that was renamed takes its new stem.
     """
 
     def __init__(self, folder: Path, records: Path) -> None:
@@ -73,7 +77,11 @@ class Records:
 
     def refresh(self, names: Iterable[str] | None = None) -> None:
         """Read the records that another process has written since."""
-        for name in names or [path.stem for path in self._records.glob("[!.]*.night")]:
+        if not names:
+            names = [path.stem for path in self._records.glob("[!.]*.night")]
+            for gone in set(self._read_at) - set(names):
+                self._forget(gone)
+        for name in names:
             path = self._records / f"{name}.night"
             status = path.stat()
             if self._read_at.get(name) != (mark := (status.st_mtime_ns, status.st_ino)):
@@ -110,11 +118,20 @@ class Records:
     def night(self, name: str) -> Night:
         """Read all that is drawn of a night."""
         saved = storage.read(self._records / f"{name}.night", "night")
-        fields = saved["night"]
-        fields.pop("statistics", None)  # an earlier format kept what now follows from the stages
-        if fields.get("for_review"):
-            fields["for_review"]["version"] = saved.version
-        return Night(**fields)
+        if for_review := saved["night"].get("for_review"):
+            for_review["version"] = saved.version
+        return Night.from_content(saved["night"])
+
+    def staging(self, name: str) -> str:
+        """Say when a result was staged, so that an accuracy check can name what it is about."""
+        record = self._known[name]
+        return f"{record.get('staged_at', 'an earlier release')} ({record['stages'][:8]})"
+
+    def retire(self, name: str) -> None:
+        """Make a result no part of the folder any more. Its record is kept out of the way."""
+        (retired := self._records / "retired").mkdir(exist_ok=True)
+        set_aside(self._records / f"{name}.night", retired)
+        self._forget(name)
 
     def current(self, path: Path, origin: Origin) -> str | None:
         """Give the name of a result that is up to date and unchanged, and keep it for this run."""
@@ -137,7 +154,7 @@ class Records:
         )
         content, notes = (tables.stages_heading(night.names) + lines).encode(), []
         own = (n for n in self._in_use(path, origin) if self._is_replaceable(n, origin, night))
-        free = (name for name in _names(path, origin) if self._is_free(name, origin))
+        free = (name for name in _names(path, origin) if self._is_free(name, origin, content))
         name = night.name = next(own, None) or next(free)
         file = self.file(name)
         if name != path.stem:
@@ -150,18 +167,53 @@ class Records:
         record: dict[str, Any] = {**vars(origin), "stages": sha(content), "replaces": sha_of(file)}
         record["number"] = 1 + max((r.get("number", 0) for r in self._known.values()), default=0)
         record["stem"] = self._stem_for(name, path, origin, night, notes)
-        record["night"] = vars(night)
+        # A staging is its stages: one that gives the same ones again is no other.
+        is_again = self._known.get(name, {}).get("stages") == record["stages"]
+        record["staged_at"] = f"{datetime.now():%Y-%m-%d %H:%M}"
+        if is_again:
+            record["staged_at"] = self._known[name].get("staged_at", "an earlier release")
+        record |= {"file": _printable(path), "night": night.content()}
         storage.write(self._records / f"{name}.night", "night", record)
-        self._keep(name, record)
+        self.refresh([name])
         self._taken.add(name.casefold())
         publish(file, content, self._records)
-        return name, notes
+        return name, notes + self.take_over(name)
 
-    def _keep(self, name: str, record: dict[str, Any]) -> None:
+    def take_over(self, name: str) -> list[str]:
+        """Make a result the heir of those that its recording had under another name."""
+        record, notes = self._known[name], []
+        for other, theirs in list(self._known.items()):
+            is_same = theirs.get("content") == record["content"] and self.stem(other) != self.stem(
+                name
+            )
+            if not is_same or _holds(Path(theirs["source"]), record["content"]):
+                continue
+            notes.append(f"This is the recording that was {theirs['source']}, and has its answers.")
+            reviewed = self._folder / f"{self.stem(other)}_reviewed.tsv"
+            if self.is_edited(other):  # its changed rows are still to be taken as answers
+                saved = storage.read(path := self._records / f"{other}.night", "night")
+                storage.write(path, "night", saved | {"stem": self.stem(name)}, saved.version)
+                self.refresh([other])
+                continue
+            self.retire(other)
+            for file in (self.file(other), reviewed)[: 1 + (other not in self.by_stem())]:
+                if file.exists():
+                    set_aside(file, self._records / "retired")
+        return notes
+
+    def _forget(self, name: str) -> None:
+        for known in (self._known, self._read_at, self.damaged):
+            known.pop(name, None)
+
+    def _keep(self, name: str, record: storage.Saved) -> None:
         """Hold on to the small parts of a record."""
         night = {key: record["night"][key] for key in ("summary", "log_spectra")}
         can_review = bool(record["night"].get("for_review"))
-        self._known[name] = record | {"night": night, "can_review": can_review}
+        self._known[name] = record | {
+            "night": night,
+            "can_review": can_review,
+            "release": record.release,
+        }
         self.damaged.pop(name, None)
 
     def _stem_for(
@@ -184,12 +236,16 @@ class Records:
         names = [name for name in self._known if form.fullmatch(name)]
         return sorted((name for name in names if name.casefold() not in self._taken), key=len)
 
-    def _is_free(self, name: str, origin: Origin) -> bool:
+    def _is_free(self, name: str, origin: Origin, content: bytes) -> bool:
         source = self._known.get(name, {}).get("source", origin.source)
         is_anothers = source != origin.source and Path(source).exists()
-        return (
-            not (is_anothers or name.casefold() in self._taken) and sha_of(self.file(name)) is None
+        # Two such names are one file on Windows and macOS.
+        is_alike = any(
+            known != name and known.casefold() == name.casefold() for known in self._known
         )
+        # A copy of the visible files has our stages, and no record of them.
+        is_empty = sha_of(self.file(name)) in (None, *[sha(content)] * (name not in self._known))
+        return is_empty and not (is_anothers or is_alike or name.casefold() in self._taken)
 
     def _is_replaceable(self, name: str, origin: Origin, night: Night) -> bool:
         """Tell an unchanged file of ours that is of this recording, or of its earlier state."""
@@ -217,5 +273,17 @@ def _names(path: Path, origin: Origin) -> Iterator[str]:
     yield from (f"{marked}-{number}" for number in count(2))
 
 
+def _holds(path: Path, content: str) -> bool:
+    """Tell whether a recording is still at a path."""
+    try:
+        return content_digest(files_of(path)) == content
+    except OSError:
+        return False
+
+
 def _source(path: Path) -> str:
-    return str(real_path(path)).encode(errors="backslashreplace").decode()
+    return _printable(real_path(path))
+
+
+def _printable(path: Path) -> str:
+    return str(path).encode(errors="backslashreplace").decode()

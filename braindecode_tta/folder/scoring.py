@@ -9,21 +9,17 @@ from ..datasets import STAGES
 from ..evaluation import compute_metrics
 from ..hypnograms.reading import read_scoring
 from ..hypnograms.scoring import Scoring
-from ..hypnograms.stages import UNSCORED, Vocabulary, as_number, stage_of_word
-from ..hypnograms.statistics import stages_in
+from ..hypnograms.stages import UNSCORED, Vocabulary, as_number, meanings, stage_of_word
 from ..hypnograms.timed import TimedRecording
+from ..hypnograms.timeline import EPOCH_LENGTHS
 from .night import Night
-
-SCORES = ("kappa_frozen", "kappa", "macro_f1_frozen", "macro_f1")
-# The epochs that people score in, for a list of stages that does not state its own.
-_EPOCH_LENGTHS = (30.0, 20.0, 15.0, 10.0, 5.0, 4.0)
 
 
 def score(
     night: Night, timed: TimedRecording, paths: list[Path], codes: dict | None, column: Any
 ) -> list[str]:
     """Add the scores to a night, and give the reason for each hypnogram that is not used."""
-    groups = [stages_in(name) or frozenset() for name in night.names]
+    groups = [group or frozenset() for group in meanings(night.names)]
     if paths and not all(groups):
         return [
             f"Not scored against {path}: the classes {list(night.names)} are no sleep stages. Name "
@@ -43,9 +39,9 @@ def score(
         notes.append("The stages among its own annotations are not used, as it has a hypnogram.")
     for path in paths or [own] * has_own:
         try:
-            scoring, length = inside, _EPOCH_LENGTHS[0]
+            scoring, length = inside, EPOCH_LENGTHS[0]
             if paths:
-                scoring, length = _read(path, codes, column, timed, night.duration)
+                scoring, length = read_for(path, codes, column, timed, night.duration)
             readings[path] = timed.stage_of_windows(scoring, str(path), length, night.onsets)
         except (ValueError, OSError) as error:
             notes.append(f"Not scored against {path}: {error}")
@@ -53,7 +49,9 @@ def score(
         notes.append(f"Not scored: {', '.join(map(str, readings))} are all hypnograms. Keep one.")
     if len(readings) != 1:
         return notes
-    ((path, stages),) = readings.items()
+    ((path, (stages, lights)),) = readings.items()
+    if not night.lights.marks() and lights.marks():
+        notes += night.take_lights(lights, path.name)
     outputs = [next((k for k, g in enumerate(groups) if stage in g), -1) for stage in STAGES]
     classes = np.array([*outputs, -1])[stages]
     if lacking := [STAGES[k] for k in np.unique(stages[(classes < 0) & (stages >= 0)])]:
@@ -78,7 +76,7 @@ def score(
     return notes
 
 
-def _read(
+def read_for(
     path: Path, codes: dict, column: Any, timed: TimedRecording, window: float
 ) -> tuple[Scoring, float]:
     """Read a hypnogram, with the epoch length under which a bare list fits the recording."""
@@ -87,15 +85,15 @@ def _read(
         scoring = read_scoring(path, codes, column, length, timed.timeline)
         return scoring, max((onset + duration for onset, duration, _ in scoring.stages), default=0)
 
-    (usual, end), duration = read(_EPOCH_LENGTHS[0]), timed.timeline.duration
-    n_epochs = end / _EPOCH_LENGTHS[0]
-    if abs(end - duration) <= 2 * _EPOCH_LENGTHS[0] or not end:
-        return usual, _EPOCH_LENGTHS[0]
+    (usual, end), duration = read(EPOCH_LENGTHS[0]), timed.timeline.duration
+    n_epochs = end / EPOCH_LENGTHS[0]
+    if abs(end - duration) <= 2 * EPOCH_LENGTHS[0] or not end:
+        return usual, EPOCH_LENGTHS[0]
     try:
-        is_list = bool(np.isclose(read(2 * _EPOCH_LENGTHS[0])[1], 2 * end, rtol=0.02))
+        is_list = bool(np.isclose(read(2 * EPOCH_LENGTHS[0])[1], 2 * end, rtol=0.02))
     except ValueError:  # its own times contradict that length, so it is no bare list
         is_list = False
-    for length in (window, *_EPOCH_LENGTHS) if is_list else ():
+    for length in (window, *EPOCH_LENGTHS) if is_list else ():
         if abs(n_epochs - duration / length) <= 2:
             return read(length)[0], length
     if is_list and not 0.8 < end / duration < 1.2:
@@ -103,4 +101,4 @@ def _read(
             f"its {n_epochs:.0f} stages have no times, and fit the recording's {duration:.0f} s in "
             "no usual epoch length. Give it a column of onsets."
         )
-    return usual, _EPOCH_LENGTHS[0]
+    return usual, EPOCH_LENGTHS[0]

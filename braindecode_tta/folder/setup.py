@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..inputs import Layout, Signal
 from ..inputs.signal import resolve_signal
 from ..inputs.units import check_unit, unit_of
 from ..labels import class_names
+from .stagers import Results, Yasa
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,24 @@ class Setup:
     unit: str | None
     # Whether numbered classes were only taken to be the five stages.
     are_names_assumed: bool
+    # A stager that takes the network's place. The recipe then only says how the EEG is read.
+    stager: Yasa | Results | None = None
+    # Further stagers, with which the probabilities are averaged.
+    partners: tuple["Setup | Yasa | Results", ...] = ()
+
+    def identity(self) -> Any:
+        """Give all settings that a result depends on."""
+        own = vars(self) | {"recipe": vars(self.recipe), "stager": _identity(self.stager)}
+        return own | {"partners": list(map(_identity, self.partners))}
+
+    def files(self, recording: Path) -> list[Path]:
+        """List the other stagers' files that a recording's result depends on."""
+        return [
+            file
+            for other in (self.stager, *self.partners)
+            if other
+            for file in other.files(recording)
+        ]
 
     @classmethod
     def of(
@@ -67,3 +87,10 @@ class Setup:
         is_assumed = classes.tolist() == list(range(len(STAGES)))
         names, unit = class_names(classes), unit and unit_of(unit)
         return cls(recipe, layout, layout.duration or 0, names, unit, is_assumed)
+
+
+def _identity(stager: Setup | Yasa | Results | None) -> Any:
+    """A folder of results counts by each night's own file, and not by the others."""
+    if isinstance(stager, Setup):
+        return stager.identity()
+    return "results" if isinstance(stager, Results) else stager and vars(stager)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from math import isnan
 from pathlib import Path
 
@@ -30,7 +31,10 @@ def read(path: Path, needed: Sequence[str]) -> dict[int, dict[str, str]]:
     ((headings, rows),) = found
     for row in rows:
         # It may be an answer that slipped out of its column.
-        if any(row.cells[len(headings) :]) and not row[headings.index("stage")]:
+        if (
+            any(row.cells[len(headings) :])
+            and not row[headings.index("stage" if "stage" in needed else needed[-1])]
+        ):
             raise ValueError(f"{path}, line {row.line}: a cell is under no heading. Move it.")
     return {row.line: {name: row[k] for k, name in enumerate(headings) if name} for row in rows}
 
@@ -49,6 +53,12 @@ def ungrouped(text: str) -> str:
 def line(cells: Iterable[object]) -> str:
     """Write one row."""
     return "\t".join(map(_cell, cells)) + "\n"
+
+
+@lru_cache(2**14)
+def line_of_texts(cells: tuple[str | None, ...]) -> str:
+    """Write one row of a file that is written again and again."""
+    return line(cells)
 
 
 def stages_heading(names: Sequence[str]) -> str:

@@ -1,11 +1,17 @@
 """Stages among annotations: in EDF+, in MNE's FIF files, and in memory."""
 
+import json
+from collections.abc import Collection
+
 import mne
 
 from ..inputs.edf import is_edf, read_header
 from .file import HypnogramFile
-from .scoring import Scoring
+from .scoring import LIGHTS, Scoring
 from .stages import Vocabulary
+
+# Among an annotation's extras: the seconds of pauses before it, which its onset leaves out.
+PAUSED = "paused"
 
 
 def is_edf_plus(source: HypnogramFile) -> bool:
@@ -16,7 +22,8 @@ def is_edf_plus(source: HypnogramFile) -> bool:
 def read_edf(source: HypnogramFile) -> Scoring:
     """Read the annotations alone, so the file may be a whole recording."""
     edf = read_header(source.path)
-    scoring = Scoring(start=edf.start)
+    # Where there are samples, the onsets count from the first of them.
+    scoring = Scoring(start=edf.first_sample)
     for onset, duration, text in edf.annotations():
         scoring.add(onset, duration, text, source.vocabulary(text))
     return scoring
@@ -36,11 +43,29 @@ def read_fif(source: HypnogramFile) -> Scoring:
     return of_annotations(annotations, source.vocabulary)
 
 
-def of_annotations(annotations: mne.Annotations, vocabulary: Vocabulary) -> Scoring:
-    """Keep the stages among annotations, under their standard names."""
-    scoring = Scoring(start=annotations.orig_time)
-    for onset, duration, text in zip(
-        annotations.onset, annotations.duration, map(str, annotations.description), strict=True
+def of_annotations(
+    annotations: mne.Annotations,
+    vocabulary: Vocabulary,
+    merged: Collection[str] = (),
+    opens_joins: bool = False,
+) -> Scoring:
+    """Keep the stages among annotations, under their standard names.
+
+    The ``merged`` classes are kept too, under their own. With ``opens_joins``, each of EEGLAB's
+    boundaries takes the time that it states.
+    """
+    scoring, missing = Scoring(start=annotations.orig_time), 0.0
+    texts, extras = list(map(str, annotations.description)), annotations.extras
+    for row in sorted(
+        range(len(texts)), key=lambda k: (annotations.onset[k], texts[k] != "boundary")
     ):
-        scoring.add(onset, duration, text, vocabulary(text))
+        text, duration = texts[row], annotations.duration[row]
+        if opens_joins and text == "boundary":
+            missing += duration
+            continue
+        # Our own export lies on MNE's samples, and notes the pauses that MNE has closed up.
+        onset = annotations.onset[row] + missing + float(extras[row].get(PAUSED) or 0)
+        scoring.add(onset, duration, text, vocabulary(text) or (text if text in merged else None))
+        for lead, switch in json.loads(str(extras[row].get(LIGHTS) or "[]")):
+            scoring.add(onset + lead, 0, switch, None)
     return scoring

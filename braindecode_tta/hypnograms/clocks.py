@@ -1,6 +1,7 @@
 """Times of day and elapsed times as files write them, and columns of them as seconds."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
@@ -73,13 +74,49 @@ def since_first(times: list[Time | None], is_anchor: np.ndarray) -> tuple[np.nda
         seconds -= np.array(offsets) - first.offset
     days = _dates(times, first)
     if days is not None and not _is_half_day(anchors):
-        return seconds + _DAY * days - first.seconds, moment(first)
+        seconds = _without_change_of_clocks(seconds + _DAY * days, is_anchor, first)
+        return seconds - first.seconds, moment(first)
     period, previous = _DAY / 2 if _is_half_day(anchors) else _DAY, first.seconds
     for row in np.flatnonzero(np.isfinite(seconds)):
         seconds[row] = previous + (seconds[row] - previous + period / 3) % period - period / 3
         previous = seconds[row] if is_anchor[row] else previous
     date = moment(first) if period == _DAY else NO_DATE + timedelta(seconds=first.seconds)
-    return seconds - first.seconds, date
+    return _without_change_of_clocks(seconds, is_anchor, first) - first.seconds, date
+
+
+def _without_change_of_clocks(
+    seconds: np.ndarray, is_anchor: np.ndarray, first: Time
+) -> np.ndarray:
+    """Undo a change to or from summer time: a jump of an hour, across a whole hour at night."""
+    rows = np.flatnonzero(is_anchor & np.isfinite(seconds))
+    steps = np.diff(seconds[rows])
+    if first.offset is not None or len(steps) < 3:
+        return seconds
+    usual, before = float(np.median(steps)), seconds[rows[:-1]] % _DAY
+    is_regular = usual < 300 and np.isclose(steps, usual, atol=1).mean() > 0.9
+    next_hour = (before // 3600 + 1) * 3600
+    goes_forward = (
+        is_regular & np.isclose(steps, usual + 3600, atol=1) & (before + usual + 1 >= next_hour)
+    )
+    goes_back = (
+        (steps < 0) & (before + steps + 3600 >= next_hour) & (before + steps >= next_hour - 3600)
+    )
+    goes_back &= np.isclose(steps, usual - 3600, atol=1) if is_regular else (steps < 0).sum() == 1
+    # Wherever clocks change, they do so at 1, 2, 3 or 4 in the morning, or at midnight.
+    changes = np.flatnonzero((goes_forward | goes_back) & (next_hour % _DAY <= 4 * 3600))
+    if len(changes) != 1:
+        return seconds
+    row, jump = rows[changes[0] + 1], 3600 if goes_forward[changes[0]] else -3600
+    warnings.warn(
+        f"A hypnogram's times jump {'forward' if jump > 0 else 'back'} by an hour at "
+        f"{next_hour[changes[0]] % _DAY / 3600:.0f}:00. That was taken for a change of the clocks "
+        "to or from summer time, and undone. If it is none, give the stages onsets in seconds.",
+        stacklevel=2,
+    )
+    is_later = np.arange(len(seconds)) >= row
+    if jump > 0:  # events that are listed apart can then be told by their time
+        is_later = seconds >= seconds[row]
+    return seconds - jump * is_later
 
 
 def _is_half_day(times: list[Time]) -> bool:

@@ -89,6 +89,17 @@ def read_column(
     )
 
 
+def is_date(name: str, cells: list[str], is_stage: np.ndarray) -> bool:
+    """Tell dates such as 01.03.24 from times: by their heading, or as they hardly ever change."""
+    staged = [cell for cell, flag in zip(cells, is_stage, strict=True) if flag]
+    if not all(re.fullmatch(r"[0-3]?\d\.[0-3]\d\.\d\d", cell) for cell in set(staged)):
+        return False
+    is_named = re.fullmatch(
+        r"(start|end|recording)?(date|datum|day|tag|jour|fecha)", simplified(name)
+    )
+    return bool(is_named) or len(set(staged)) <= min(3, len(staged) / 3)
+
+
 def _without_thousands(heading: str, cells: list[str], is_stage: np.ndarray) -> list[str]:
     """Drop the marks that group digits, where they cannot be decimal marks."""
     staged = {cell for cell, flag in zip(cells, is_stage, strict=True) if flag}

@@ -1,5 +1,6 @@
 """What a reader found, and the checks that every hypnogram must pass."""
 
+import json
 import re
 import warnings
 from dataclasses import dataclass, field
@@ -9,9 +10,12 @@ from typing import Literal
 import mne
 import numpy as np
 
+from .lights import light_of, marks_among
 from .stages import CONVENTIONS, UNSCORED, as_number, is_weak
 
 MAX_SECONDS = 30 * 86400
+# Among the extras of a hypnogram's first stage: each switch of the lights, counted from that stage.
+LIGHTS = "lights"
 # Clock times are often rounded to the second.
 _SLACK = 1.0
 
@@ -33,11 +37,16 @@ class Scoring:
     clock: Clock = "recording"
     start: datetime | None = None
     notes: list[str] = field(default_factory=list)
+    # The onset, duration and text of the events that switch the lights.
+    lights: list[tuple[float, float, str]] = field(default_factory=list)
+    # Whether a gap is worth a warning in itself.
+    names_gaps: bool = True
 
     def add(self, onset: float, duration: float, text: str, stage: str | None) -> None:
         """File an event under stages or others."""
         if stage is None or (stage == UNSCORED and is_weak(text) and duration % 10):
             self.others.append((onset, text))
+            self.lights += [(onset, duration, text)] * bool(light_of(text))
         else:
             self.stages.append((onset, duration, stage))
 
@@ -88,7 +97,11 @@ def checked(scoring: Scoring, name: str, epoch_length: float) -> mne.Annotations
         )
     for note in scoring.notes + _describe_gaps(scoring, onsets, ends, epoch_length):
         warnings.warn(f"{name}: {note}", stacklevel=3)
-    return mne.Annotations(onsets, durations, stages, orig_time=scoring.start)
+    annotations = mne.Annotations(onsets, durations, stages, orig_time=scoring.start)
+    if marks := marks_among(scoring.lights):
+        switches = [(time - float(onsets[0]), text) for time, text in marks]
+        annotations.extras[0][LIGHTS] = json.dumps(switches)
+    return annotations
 
 
 def _describe_gaps(
@@ -102,10 +115,14 @@ def _describe_gaps(
         is_inside = 0 <= latest < len(onsets) - 1 and onset >= ends[latest] - 1e-3
         # At either end there is no gap to see: look for a word that adjoins the stages.
         adjoins = min(abs(onset - ends[-1]), abs(onset + epoch_length - onsets[0])) < 1e-3
-        if is_inside or (adjoins and not re.search("light|licht|start|end|bound", word.lower())):
+        is_stage = re.match(r"(comment/)?(sleep[ _]?)?stag(e|ing)\b", word, re.IGNORECASE)
+        is_next = adjoins and not re.search("light|licht|start|end|bound", word.lower())
+        if (is_inside or is_next or is_stage) and not (light_of(word) and not scoring.names_gaps):
             words.add(word)
-    if not len(gaps) and not words:
+    if not (len(gaps) and scoring.names_gaps) and not words:
         return []
     cause = f" These words were not understood: {sorted(words)[:12]}. Name any stage in codes=."
     summary = f"{len(gaps)} gaps, {gaps.sum():g} s in all, have no stage." if len(gaps) else ""
+    if np.isclose(gaps, 3600, atol=_SLACK).any():
+        summary += " If the clocks changed to summer time there, later stages are an hour late."
     return [(summary or "There may be a gap at its start or end.") + (cause if words else "")]

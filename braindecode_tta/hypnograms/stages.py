@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from math import isfinite
 from typing import Any
@@ -29,6 +29,19 @@ _SPELLINGS = {
     UNSCORED: r"\?|u|uns|un(scored|known|staged|scorable|defined)|no(t?scored?|t?staged?)|m|mt|"
     r"mvt|movement(time)?|art|art[ei]fa[ck]t|bewegung",
 }
+NREM = frozenset(("N1", "N2", "N3"))
+SLEEP = NREM | {"REM"}
+# Classes that stand for several stages, or for one under another name. An infant's sleep is quiet
+# (N), active or transitional (T).
+_MERGED = {
+    r"n|nr|(n|non)rem(sleep)?|quietsleep|qs": NREM,
+    r"light(sleep)?|core|n12": frozenset(("N1", "N2")),
+    r"deep(sleep)?": frozenset(("N3",)),
+    r"activesleep": frozenset(("REM",)),
+    r"a?sleep|(transitional|indeterminate)(sleep)?": SLEEP,
+}
+# A lone letter is a stage only beside another: L and R may be hands, and D may be drowsy.
+_LETTERS = {"l": ("light", "d"), "d": ("deep", "l"), "s": ("sleep", "w"), "t": ("sleep", "n")}
 _PREFIX = re.compile(r"^(sdo:)?(nonrapideyemovement)?|sleep|stages?|stadium|stade")
 _ROMAN = {"i": "1", "ii": "2", "iii": "3", "iv": "4"}
 # Words that are stages in a list of epochs, but among events may be something else.
@@ -55,10 +68,15 @@ def as_number(text: str) -> float | None:
     return None
 
 
+def without_marks(text: str) -> str:
+    """Drop what programs add to an event: BrainVision's type, a linked channel, NSRR's code."""
+    return re.sub(r"^comment/|\|\s*-?\d*$", "", text.partition("@@")[0], flags=re.IGNORECASE)
+
+
 @lru_cache(1024)
 def stage_of_word(text: str) -> str | None:
     """Recognise a stage by its name. A bare number is not a name."""
-    word = simplified(text.partition("|")[0])
+    word = simplified(without_marks(text))
     bare = _PREFIX.sub("", word)
     bare = _ROMAN.get(bare, bare)
     if bare in ("1", "2", "3", "4") and "stag" not in word and "stad" not in word:
@@ -69,9 +87,36 @@ def stage_of_word(text: str) -> str | None:
     return next((name for name, form in _SPELLINGS.items() if re.fullmatch(form, bare)), None)
 
 
+@lru_cache(1024)
+def stages_in(name: str) -> frozenset[str] | None:
+    """Give the stages that a class stands for: none if unscored, and None if it is no stage."""
+    if (stage := stage_of_word(name)) is not None:
+        return frozenset((stage,)) - {UNSCORED}
+    word = simplified(without_marks(name))
+    if (bare := re.sub("^(sleep)?stage", "", word)) != word:
+        word = _LETTERS.get(bare, (bare,))[0]
+    if merged := [group for form, group in _MERGED.items() if re.fullmatch(form, word)]:
+        return merged[0]
+    parts = [stage_of_word(part) for part in re.split(r"[+/&_-]", name)]
+    return frozenset(map(str, parts)) if set(parts) <= set(STAGES) else None
+
+
+def meanings(names: Iterable[str]) -> list[frozenset[str] | None]:
+    """Give :func:`stages_in` for a set of classes, among which a lone letter may be a stage too."""
+    names = list(names)
+    words = {simplified(name) for name in names} | {"w" for x in names if stage_of_word(x) == "W"}
+    letters = {letter: word for letter, (word, beside) in _LETTERS.items() if beside in words}
+    return [stages_in(letters.get(simplified(name), name)) for name in names]
+
+
+def from_the_top(class_names: Sequence[str]) -> list[str]:
+    """Order classes as sleep labs draw them."""
+    return ["W", "REM", "N1", "N2", "N3"] if set(class_names) == set(STAGES) else list(class_names)
+
+
 def is_weak(text: str) -> bool:
     """Tell whether a stage word could as well be a body position or another event."""
-    return bool(_WEAK.fullmatch(simplified(text)))
+    return bool(_WEAK.fullmatch(simplified(without_marks(text))))
 
 
 class Vocabulary:
@@ -83,6 +128,8 @@ class Vocabulary:
         self.words = [key for key in codes or {} if isinstance(key, str)]
         self._codes: dict[float | str, str] = {}
         self._known: dict[str, str | None] = {}
+        # What the codes say of a merged class holds for each of its spellings.
+        self._merged: dict[frozenset[str] | None, str] = {}
         for value, name in (codes or {}).items():
             stage = stage_of_word(name) if isinstance(name, str) else None
             if stage is None:
@@ -91,11 +138,18 @@ class Vocabulary:
                     f"{', '.join(STAGES)} or {UNSCORED}."
                 )
             self._codes[_key(str(value))] = stage
+            if len(group := stages_in(str(value)) or ()) > 1:
+                self._merged[frozenset(group)] = stage
 
     def __call__(self, text: str) -> str | None:
         """Give the stage that a value stands for, if any."""
         if text not in self._known:
-            self._known[text] = self._codes.get(_key(text)) or stage_of_word(text)
+            self._known[text] = (
+                self._codes.get(_key(text))
+                or self._codes.get(_key(without_marks(text)))
+                or stage_of_word(text)
+                or self._merged.get(stages_in(text))
+            )
         return self._known[text]
 
     def defines(self, text: str) -> bool:

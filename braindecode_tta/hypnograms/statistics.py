@@ -1,31 +1,24 @@
 """What a sleep lab reads from a hypnogram."""
 
-import re
-from collections.abc import Iterable
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import mne
 import numpy as np
+import pandas as pd
 
+from .annotations import of_annotations
+from .lights import NAPS, Lights
 from .reading import check_epoch_length
-from .stages import STAGES, UNSCORED, simplified, stage_of_word
+from .scoring import checked
+from .stages import NREM, SLEEP, STAGES, UNSCORED, Vocabulary, meanings
 
-_NREM = frozenset(("N1", "N2", "N3"))
-_SLEEP = _NREM | {"REM"}
-# The classes of networks that tell fewer stages apart.
-_MERGED = {
-    r"n|nr|(n|non)rem(sleep)?": _NREM,
-    r"l|light(sleep)?|core|n12": frozenset(("N1", "N2")),
-    r"d|deep(sleep)?": frozenset(("N3",)),
-    r"s|a?sleep": _SLEEP,
-}
-_COUNTED = {**{stage: frozenset((stage,)) for stage in STAGES}, "NREM": _NREM}
+_COUNTED = {**{stage: frozenset((stage,)) for stage in STAGES}, "NREM": NREM}
 STATISTICS = (
     *("time_in_bed", "total_sleep_time", "sleep_efficiency", "sleep_latency", "rem_latency"),
     *("wake_after_sleep_onset", *(f"minutes_{name}" for name in (*_COUNTED, UNSCORED))),
 )
-# The seconds at which the lights went off and on, as far as they are known.
-Lights = tuple[float | None, float | None]
 
 
 def sleep_statistics(stages: Any, epoch_length: float = 30.0) -> dict[str, float]:
@@ -36,10 +29,11 @@ def sleep_statistics(stages: Any, epoch_length: float = 30.0) -> dict[str, float
     stages : array-like of shape (n,), or mne.Annotations
         A stage for every epoch from lights out to lights on: 0 (W) to 4 (REM) with -1 for
         unscored, or their names. ``NREM``, ``light``, ``deep`` and ``sleep`` are understood too.
-        Annotations keep the pauses of a recording, which count as unscored time in bed, and may
-        say "Lights off" and "Lights on".
+        Annotations are read as :func:`~braindecode_tta.datasets.read_hypnogram` reads a file: a
+        stage lasts for its duration or, with none, until the next. Their pauses count as unscored
+        time in bed, and they may say "Lights off" and "Lights on".
     epoch_length : float, default=30
-        Seconds in an epoch.
+        Seconds in an epoch, where annotations do not say.
 
     Returns
     -------
@@ -60,91 +54,80 @@ def sleep_statistics(stages: Any, epoch_length: float = 30.0) -> dict[str, float
     1.5
     """
     check_epoch_length(epoch_length)
-    is_timed = isinstance(stages, mne.Annotations)
-    labels = _on_a_grid(stages, epoch_length) if is_timed else np.asarray(stages)
+    if isinstance(stages, mne.Annotations):
+        labels, seconds = _in_bed(stages, epoch_length)
+    else:
+        labels = np.asarray(stages)
+        seconds = np.full(labels.shape, float(epoch_length))
     if labels.ndim != 1 or not len(labels):
         raise ValueError(f"Expected a stage for each epoch, of shape (n,), got {labels.shape}.")
     numbers = {-2: UNSCORED, -1: UNSCORED, **dict(enumerate(STAGES))}
-    meanings = {label: stages_in(str(numbers.get(label, label))) for label in set(labels.tolist())}
-    if unknown := [label for label, meaning in meanings.items() if meaning is None]:
+    codes, names = pd.factorize(labels, use_na_sentinel=False)
+    groups = meanings(str(numbers.get(name, name)) for name in names.tolist())
+    if unknown := [
+        name for name, group in zip(names.tolist(), groups, strict=True) if group is None
+    ]:
         raise ValueError(
             f"{unknown[:5]} are no sleep stages. Use 0 to 4 for {', '.join(STAGES)}, -1 for "
             "unscored, or those names."
         )
-    epochs, minutes = (
-        [meanings[label] or frozenset() for label in labels.tolist()],
-        epoch_length / 60,
-    )
+    return _statistics([group or frozenset() for group in groups], codes, seconds / 60)
 
-    def within(group: frozenset[str]) -> np.ndarray:
-        return np.flatnonzero([bool(epoch) and epoch <= group for epoch in epochs])
 
-    def total(group: frozenset[str]) -> float:
-        is_mixed = any(epoch & group and epoch - group for epoch in set(epochs))
-        return np.nan if is_mixed else len(within(group)) * minutes
+def _statistics(
+    groups: list[frozenset[str]], codes: np.ndarray, minutes: np.ndarray
+) -> dict[str, float]:
+    """Summarise epochs, each of which has the stages of one of the groups, and its own length."""
+    starts = minutes.cumsum() - minutes
 
-    onset, first_rem = (np.r_[within(group), np.nan][0] for group in (_SLEEP, _COUNTED["REM"]))
+    def within(wanted: frozenset[str]) -> np.ndarray:
+        return np.array([bool(group) and group <= wanted for group in groups])[codes]
+
+    def total(wanted: frozenset[str]) -> float:
+        is_mixed = any(group & wanted and group - wanted for group in groups)
+        return np.nan if is_mixed else minutes[within(wanted)].sum()
+
+    onset = np.r_[starts[within(SLEEP)], np.nan][0]
+    first_rem = np.r_[starts[within(_COUNTED["REM"])], np.nan][0]
+    wake_after_onset = minutes[within(_COUNTED["W"]) & (starts > onset)].sum()
     values = (
-        len(epochs) * minutes,
-        total(_SLEEP),
-        100 * total(_SLEEP) / (len(epochs) * minutes),
-        onset * minutes,
-        (first_rem - onset) * minutes,
-        np.nan if np.isnan(onset) else (within(_COUNTED["W"]) > onset).sum() * minutes,
+        minutes.sum(),
+        total(SLEEP),
+        100 * total(SLEEP) / minutes.sum(),
+        onset,
+        first_rem - onset,
+        np.nan if np.isnan(onset) else wake_after_onset,
         *map(total, _COUNTED.values()),
-        epochs.count(frozenset()) * minutes,
+        minutes[np.array([not group for group in groups])[codes]].sum(),
     )
     return dict(zip(STATISTICS, map(float, values), strict=True))
 
 
-def _on_a_grid(annotations: mne.Annotations, epoch_length: float) -> np.ndarray:
-    """Give the stage of each epoch from the first to the last, with each boundary's pause."""
-    epochs, others, paused = {}, [], 0.0
-    for note in sorted(annotations, key=lambda a: (a["onset"], a["description"] != "boundary")):
-        if note["description"] == "boundary":
-            paused += note["duration"]
-        elif stages_in(note["description"]) is not None:
-            epochs[note["onset"] + paused] = note
-        else:
-            others.append((note["onset"] + paused, note["duration"], note["description"]))
-    first = min(epochs, default=0)
-    grid = {
-        round((onset - first) / epoch_length) + step: note["description"]
-        for onset, note in epochs.items()
-        for step in range(max(round(note["duration"] / epoch_length), 1))
-    }
-    stages = np.array([grid.get(slot, UNSCORED) for slot in range(max(grid, default=-1) + 1)])
-    return stages[
-        in_bed(first + epoch_length * np.arange(len(stages)), epoch_length, lights_among(others))
-    ]
-
-
-def lights_among(annotations: Iterable[tuple[float, float, str]]) -> Lights:
-    """Find the first lights off, and the last lights on after it."""
-    notes = [(float(onset), length, simplified(text)) for onset, length, text in annotations]
-    offs = sorted(note for note in notes if re.search(r"lights?(off|out)|lichtaus", note[2]))
-    ons = [note[0] for note in notes if re.search(r"lights?on(?!set)|lichtan", note[2])]
-    off = offs[0][0] if offs else None
-    # Some programs mark the dark as one long event.
-    ons = ons or [onset + length for onset, length, _ in offs if length > 60]
-    on = max((time for time in ons if off is None or time > off), default=None)
-    # Lights that went off again after that stayed off to the end.
-    return off, None if on is not None and offs and offs[-1][0] > on else on
-
-
-def in_bed(onsets: np.ndarray, duration: float, lights: Lights) -> np.ndarray:
-    """Flag the epochs whose middle lies from lights off to lights on."""
-    (off, on), middles = lights, onsets + duration / 2
-    return (middles >= (-np.inf if off is None else off)) & (
-        middles < (np.inf if on is None else on)
+def _in_bed(annotations: mne.Annotations, epoch_length: float) -> tuple[np.ndarray, np.ndarray]:
+    """Give the stage and the seconds of each epoch in bed. A gap is unscored."""
+    words = sorted(set(map(str, annotations.description)))
+    known = {word for word, group in zip(words, meanings(words), strict=True) if group}
+    scoring = of_annotations(annotations, Vocabulary(), merged=known, opens_joins=True)
+    # A pause is a gap too, and needs no word unless something in it was not understood.
+    found = checked(replace(scoring, names_gaps=False), "the hypnogram", epoch_length)
+    usual = float(np.median(found.duration))
+    length = (
+        usual if np.isclose(found.duration, usual).mean() > 0.5 and usual <= 60 else epoch_length
     )
-
-
-def stages_in(name: str) -> frozenset[str] | None:
-    """Give the stages that a class stands for: none if unscored, and None if it is no stage."""
-    if (stage := stage_of_word(name)) is not None:
-        return frozenset((stage,)) - {UNSCORED}
-    if merged := [group for form, group in _MERGED.items() if re.fullmatch(form, simplified(name))]:
-        return merged[0]
-    parts = [stage_of_word(part) for part in re.split(r"[+/&_-]", name)]
-    return frozenset(map(str, parts)) if set(parts) <= set(STAGES) else None
+    labels, edges = [], [found.onset[0]]
+    for onset, duration, stage in zip(found.onset, found.duration, found.description, strict=True):
+        # Clock times are often rounded to the second.
+        stretches = [(onset, UNSCORED)] * bool(onset - edges[-1] > 1) + [(onset + duration, stage)]
+        for end, label in (stretch for stretch in stretches if stretch[0] > edges[-1]):
+            n_epochs = max(round((end - edges[-1]) / length), 1)
+            edges += np.linspace(edges[-1], end, n_epochs + 1)[1:].tolist()
+            labels += [str(label)] * n_epochs
+    lights, seconds = Lights.among(scoring.lights), np.diff(edges)
+    if lights.breaks:
+        warnings.warn(NAPS.format(len(lights.breaks) + 1), stacklevel=3)
+    is_in_bed = lights.in_bed(np.array(edges[:-1]), seconds)
+    if not is_in_bed.any():
+        raise ValueError(
+            "No stage lies from lights off to lights on. Correct or remove the lights."
+        )
+    return np.array(labels)[is_in_bed], seconds[is_in_bed]

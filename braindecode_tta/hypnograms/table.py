@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from difflib import get_close_matches
+from itertools import takewhile
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .scoring import Scoring
 from .stage_column import stage_column
 from .stages import (
     BARE_INTEGERS,
+    UNSCORED,
     Vocabulary,
     as_number,
     is_weak,
@@ -40,12 +42,49 @@ _UNIT = re.compile(
 def read(source: HypnogramFile) -> Scoring:
     """Read stages from text."""
     rows, comments = source.table
+    rows, lights = _without_our_lights(rows)
     scoring = read_rows(rows, comments, source)
+    scoring.lights += lights
     if rows[0].cells[:3] == ["onset", "duration", "stage"] and _OURS.match(rows[0][3]):
         scoring.clock = "file"
     if all(len(row.cells) == 1 for row in rows[-3:]):
-        scoring.notes += _blank_lines(source.text, rows[-len(scoring.stages) :])
+        listed = rows[-len(scoring.stages) :]
+        scoring.notes += _blank_lines(source.text, listed)
+        _take_leading_blanks(scoring, source, listed[0].line)
     return scoring
+
+
+def _without_our_lights(rows: list[Row]) -> tuple[list[Row], list[tuple[float, float, str]]]:
+    """Take out the last column of our own CSV, whose cells are such as "off 300"."""
+    if not rows or rows[0].cells[-2:] != ["source", "lights"]:
+        return rows, []
+    column = len(rows[0].cells) - 1
+    switches = [
+        found for row in rows[1:] for found in re.findall(r"(off|on) (-?[\d.]+)", row[column])
+    ]
+    lights = [(float(time), 0.0, f"Lights {switch}") for switch, time in switches]
+    return [Row(row.line, row.cells[:column]) for row in rows], lights
+
+
+def _take_leading_blanks(scoring: Scoring, source: HypnogramFile, first_line: int) -> None:
+    """Read empty lines before a list as unscored epochs, if just they make it fit its recording."""
+    above = lines_of(source.text)[: first_line - 1]
+    n_blank = len(list(takewhile(lambda line: not line.strip("\ufeff \t"), reversed(above))))
+    if not (n_blank and scoring.stages) or (length := scoring.stages[0][1]) < 2:
+        return
+    recording, n_listed = source.recording, len(scoring.stages)
+    n_epochs = recording.duration / length if recording else np.nan
+    if n_listed >= int(n_epochs + 0.01) if recording else n_blank < len(above):
+        return  # it is long enough already, or the lines only part it from its heading
+    if abs(n_listed + n_blank - n_epochs) < 1:
+        moved = [(onset + n_blank * length, *rest) for onset, *rest in scoring.stages]
+        scoring.stages = [(0.0, n_blank * length, UNSCORED), *moved]  # type: ignore[list-item]
+        scoring.notes.append(f"Its {n_blank} empty first lines were taken for unscored epochs.")
+    else:
+        scoring.notes.append(
+            f"{n_blank} empty lines before the first stage were skipped. If they stand for epochs, "
+            "write 'unscored' there, or every stage is early."
+        )
 
 
 def read_rows(rows: list[Row], comments: list[str], source: HypnogramFile) -> Scoring:
@@ -70,7 +109,11 @@ def read_rows(rows: list[Row], comments: list[str], source: HypnogramFile) -> Sc
     rates = source.recording.rates if source.recording else ()
     sfreq = stated.sfreq or (rates[0] if len(rates) == 1 else None)
     timer = Timer(rows, stages, stated.epoch_length or source.epoch_length, sfreq)
-    timing = timer.timing({index: name for index, name in enumerate(names) if index != column})
+    others = {index: name for index, name in enumerate(names) if index != column}
+    timing, notes = timer.timing(others), []
+    if timing is not None and len(others) == 1 and _are_ends(timing, source):
+        timing = timer.timing(dict.fromkeys(others, "end\t" + names[1 - column].partition("\t")[2]))
+        notes = ["Its last time is the signal's end, so its times were taken for ends of stages."]
     if timing is None or timing.is_list:
         suspects = [row for row in preamble[-1:] if not _heads_numbers(row, rows[-1], column)]
         misspelt = [row for row in suspects if _could_be_stage(row[column])]
@@ -79,7 +122,17 @@ def read_rows(rows: list[Row], comments: list[str], source: HypnogramFile) -> Sc
             raise unknown_stage(f"line {row.line}", row[column])
     if timing is None:
         return of_values(np.array([row[column] for row in rows], dtype=object), source, stated)
-    return _timed(rows, stages, column, timing, stated)
+    scoring = _timed(rows, stages, column, timing, stated)
+    scoring.notes += notes
+    return scoring
+
+
+def _are_ends(timing: Timing, source: HypnogramFile) -> bool:
+    """Tell seconds by which no stage begins with the recording, and the last begins as it ends."""
+    onsets, recording = timing.onsets[np.isfinite(timing.onsets)], source.recording
+    if recording is None or timing.start is not None or len(onsets) < 3 or recording.first_time:
+        return False
+    return bool(onsets.min() > 1 and abs(onsets.max() - recording.duration) <= 1)
 
 
 def _has_numbered_heading(rows: list[Row]) -> bool:

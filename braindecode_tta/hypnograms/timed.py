@@ -9,9 +9,10 @@ import numpy as np
 
 from ..inputs import Layout, Windows
 from ..inputs.preparation import Preparation, Prepared
-from ..inputs.readers import JOIN, open_recording
+from ..inputs.readers import JOIN, Recorded, open_recording
 from ..inputs.survey import survey
 from ..inputs.windows import Part
+from .lights import Lights, marks_among
 from .scoring import Clock, Scoring, checked
 from .stages import STAGES, Vocabulary
 from .timeline import Recording, check_overlap, lay_on
@@ -30,7 +31,13 @@ class TimedRecording:
         duration = float(recorded.spans()[-1, 1])
         stored = recorded.duration, recorded.first_stored, not isinstance(psg, mne.io.BaseRaw)
         self.timeline = Recording(
-            duration, recorded.start, recorded.first_time, rates, *stored, recorded.true
+            duration,
+            recorded.start,
+            recorded.first_time,
+            rates,
+            *stored,
+            recorded.true,
+            recorded.utc_offset,
         )
         self.warnings = [*recorded.warnings, *preparation.warnings]
         self.warnings += survey(recorded, preparation, offline, preparation.needs_unit)
@@ -40,6 +47,11 @@ class TimedRecording:
                 "start, and does not say how much time is missing there. None was assumed: if some "
                 "is, later times and a scorer's stages are shifted. Read each part by itself."
             )
+
+    @property
+    def recorded(self) -> Recorded:
+        """All its channels, as they are stored."""
+        return self._recorded
 
     def own_scoring(self, vocabulary: Vocabulary) -> Scoring:
         """Give the recording's own annotations, with any stages among them."""
@@ -74,18 +86,18 @@ class TimedRecording:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Give the onset and the label of each epoch that was recorded whole."""
         stages = checked(scoring, name, epoch_length)
-        onsets, labels = lay_on(stages, _clock(scoring), self.timeline, epoch_length, name)
+        onsets, labels, _ = lay_on(stages, _clock(scoring), self.timeline, epoch_length, name)
         inside = self._is_whole(np.round(onsets * self._sfreq) / self._sfreq, epoch_length)
         check_overlap(onsets, labels, inside, self.timeline.duration, epoch_length, name)
         return onsets[inside], labels[inside]
 
     def stage_of_windows(
         self, scoring: Scoring, name: str, epoch_length: float, onsets: np.ndarray
-    ) -> np.ndarray:
-        """Give the label that most of each window has, whatever the length of the epochs."""
+    ) -> tuple[np.ndarray, Lights]:
+        """Give the label that most of each window has, and the lights."""
         stages, length = checked(scoring, name, epoch_length), self.preparation.duration
         step = min(1.0, length, epoch_length)
-        times, labels = lay_on(stages, _clock(scoring), self.timeline, step, name)
+        times, labels, place = lay_on(stages, _clock(scoring), self.timeline, step, name)
         windows = np.searchsorted(onsets, times + step / 2, side="right") - 1
         inside = (windows >= 0) & (times + step / 2 < onsets[windows] + length)
         epochs = slice(None, None, max(round(min(epoch_length, len(times) * step / 4) / step), 1))
@@ -93,7 +105,13 @@ class TimedRecording:
         check_overlap(*sample, self.timeline.duration, epoch_length, name)
         seconds = np.zeros((len(onsets), len(STAGES) + 1))
         np.add.at(seconds, (windows[inside], labels[inside]), step)
-        return np.where(seconds[:, :-1].sum(1) >= length / 2, seconds[:, :-1].argmax(1), -1)
+        found = np.where(seconds[:, :-1].sum(1) >= length / 2, seconds[:, :-1].argmax(1), -1)
+        marks = [(float(place(np.array(t))), 0, text) for t, text in marks_among(scoring.lights)]
+        return found, Lights.among(marks)
+
+    def paused_before(self, onsets: np.ndarray) -> np.ndarray:
+        """Give the seconds of pauses before whole windows, which MNE's Raw leaves out."""
+        return (onsets - self._prepared(onsets).begins).round(6)
 
     def samples(self, starts: np.ndarray) -> np.ndarray:
         """Give the whole signal, with zeros in pauses and the windows at ``starts`` in place."""

@@ -9,11 +9,13 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..inputs.edf import ANONYMOUS, NO_DATE
+from ..inputs.edf import ANONYMOUS, NO_DATE, is_placeholder
 from .scoring import Clock, Scoring
 from .stages import STAGES
 
 _DAY = 86400
+# The epochs that people score in, for a list of stages that does not state its own.
+EPOCH_LENGTHS = (30.0, 20.0, 15.0, 10.0, 5.0, 4.0)
 # A hypnogram and its signal normally differ by this many epochs at most.
 _NORMAL_MISMATCH = 2
 _IGNORE_CLOCKS = (
@@ -40,6 +42,13 @@ class Recording:
     is_file: bool
     # Converts the time of a sample, without pauses, to its true time.
     true: Callable[[np.ndarray], np.ndarray]
+    # The seconds by which ``start`` is ahead of the date that MNE holds in UTC.
+    utc_offset: float = 0.0
+
+    @property
+    def began(self) -> datetime | None:
+        """The start before any cropping."""
+        return self.start and self.start - timedelta(seconds=self.first_time)
 
 
 def without_signal(scoring: Scoring) -> Scoring:
@@ -50,19 +59,53 @@ def without_signal(scoring: Scoring) -> Scoring:
 
 def lay_on(
     hypnogram: mne.Annotations, clock: Clock, recording: Recording, epoch_length: float, name: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give the onset in the signal, and the label, of each epoch."""
+) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Give each epoch's onset in the signal and its label, and what places any other time so."""
     onsets, labels = _epochs(hypnogram, epoch_length, name)
     span = onsets[0], onsets[-1] + epoch_length
-    start, is_paused = hypnogram.orig_time, recording.duration - recording.stored > 0.5
+    place = _placing(hypnogram.orig_time, clock, span, recording, epoch_length, name)
+    return place(onsets), labels, place
+
+
+def _placing(
+    start: datetime | None,
+    clock: Clock,
+    span: tuple[float, float],
+    recording: Recording,
+    epoch_length: float,
+    name: str,
+) -> Callable[[np.ndarray], np.ndarray]:
+    is_paused = recording.duration - recording.stored > 0.5
     if clock == "samples" and (is_paused or recording.first_time != recording.first_stored):
-        return recording.true(onsets - recording.first_stored), labels
+        return lambda times: recording.true(times - recording.first_stored)
     if clock == "file" and recording.is_file:
-        return onsets, labels
+        return lambda times: times
     clock = "recording" if clock in ("file", "samples") else clock
+    start, recording = _real_clocks(start, clock, span, recording)
     if start is None and _follows_samples(span, recording, epoch_length, name):
-        return recording.true(onsets), labels
-    return onsets + _lead(start, clock, span, recording, name), labels
+        return recording.true
+    lead = _lead(start, clock, span, recording, name)
+    return lambda times: times + lead
+
+
+def _real_clocks(
+    start: datetime | None, clock: Clock, span: tuple[float, float], recording: Recording
+) -> tuple[datetime | None, Recording]:
+    """Set aside a start that only stands in for an unknown one, and bring UTC to local time."""
+    if start is None or (began := recording.began) is None:
+        return start, recording
+    in_local_time = start + timedelta(seconds=recording.utc_offset)
+    if abs((in_local_time - began).total_seconds()) <= recording.first_time + 1:
+        return in_local_time, recording  # it has the Raw's own date
+    if is_placeholder(start) and clock == "recording" and not is_placeholder(began):
+        return None, recording
+    if is_placeholder(began) and not is_placeholder(start):
+        # It may have been scored after the start was replaced, and then shares that clock.
+        lead, slack = _by_clock(start, span, recording), 30 * _NORMAL_MISMATCH
+        fits = span[0] + lead >= -slack - recording.first_time
+        fits &= span[1] + lead <= recording.duration + slack
+        return start, recording if fits or clock == "either" else replace(recording, start=None)
+    return start, recording
 
 
 def _follows_samples(span: tuple[float, float], signal: Recording, epoch: float, name: str) -> bool:
@@ -108,11 +151,21 @@ def check_overlap(
         )
     n_beyond = int((~inside & (labels >= 0)).sum())
     n_bare = int((max(onsets[0], 0) + max(seconds - onsets[-1] - epoch_length, 0)) / epoch_length)
-    if max(n_beyond, n_bare) > _NORMAL_MISMATCH:
+    advice, n_epochs = (
+        "Check that the files belong together.",
+        (onsets[-1] - onsets[0]) / epoch_length + 1,
+    )
+    for length in (length for length in EPOCH_LENGTHS if length != epoch_length):
+        if abs(n_epochs - seconds / length) <= _NORMAL_MISMATCH:
+            advice = f"They would match with epoch_length={length:g}."
+    # No stage begins as the signal ends, and the first begins with it.
+    last_change = onsets[np.flatnonzero(np.diff(labels, prepend=-2))[-1]]
+    if are_ends := onsets[0] > 1 and abs(last_change - seconds) <= 1:
+        advice = "Its times may be the ends of the stages. If so, head their column 'end'."
+    if max(n_beyond, n_bare) > _NORMAL_MISMATCH or are_ends:
         warnings.warn(
             f"The lengths of hypnogram and signal do not match: {spans}. {n_beyond} scored epochs "
-            f"have no signal, and {n_bare} epochs of signal have no stage. Check epoch_length, "
-            "and that the files belong together.",
+            f"have no signal, and {n_bare} epochs of signal have no stage. {advice}",
             stacklevel=4,
         )
 

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .columns import Column, read_column, role_of
+from .columns import Column, is_date, read_column, role_of
 from .scoring import MAX_SECONDS, Clock, require_in_range
 from .stages import UNSCORED, stage_of_word
 from .text import Row
@@ -48,6 +48,8 @@ class Timer:
         columns, unread = [], []
         for index, name in names.items():
             cells = [row[index] for row in self._rows]
+            if is_date(name, cells, self._is_stage):
+                continue
             column = read_column(name, cells, self._is_stage, self._epoch_length)
             if column is not None:
                 columns.append(self._with_role(column))
@@ -223,6 +225,14 @@ class Timer:
                     period = _DAY / 2 if np.nanmax(column.plain) < 13 * 3600 else _DAY
                     candidates = [(column.plain - began) % period, column.plain]
                 for lengths in candidates:
+                    # A stage across a change of the clocks ends an hour late, or an hour early.
+                    excess = (lengths[order[:-1]] - steps) % _DAY
+                    is_across = np.isclose(
+                        excess[:, None], (3600, _DAY - 3600), atol=1, rtol=0
+                    ).any(1)
+                    if column.plain is not None and is_across.sum() == 1:
+                        lengths = lengths.copy()
+                        lengths[order[:-1][is_across]] = steps[is_across]
                     fills = np.isclose(lengths[order[:-1]], steps, atol=0.01)
                     if column.role or (
                         (lengths[order] > 0).all() and 2 * fills.sum() >= len(steps)

@@ -22,4 +22,9 @@ def read(source: HypnogramFile) -> Scoring:
     if not (isinstance(values, list) and length > 1e-4 and (start or written is None)):
         raise ValueError("its values, its freq or its start cannot be read. Save it again")
     stated = Stated(length, start=moment(start) if start else None)
-    return of_values(list(map(str, values)), source, stated)
+    scoring = of_values(list(map(str, values)), source, stated)
+    try:  # our own export has them
+        scoring.lights += [(float(t), 0.0, str(text)) for t, text in source.json.get("lights", ())]
+    except (TypeError, ValueError) as error:
+        raise ValueError("its lights cannot be read. Export it again") from error
+    return scoring

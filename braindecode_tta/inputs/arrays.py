@@ -1,17 +1,24 @@
 """Conversion of arguments to arrays, with errors that name the cure."""
 
+import sys
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import sparse
+
+
+def is_tensor(values: Any) -> bool:
+    """Tell a tensor without importing torch: where nobody has, there is none."""
+    return "torch" in sys.modules and isinstance(values, sys.modules["torch"].Tensor)
 
 
 def as_array(values: Any) -> np.ndarray:
     """Convert to a real-valued array, without a copy where possible."""
-    if isinstance(values, torch.Tensor):
+    if is_tensor(values):
         values = values.detach().cpu()
-        values = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+        values = (
+            values.float() if values.dtype == sys.modules["torch"].bfloat16 else values
+        ).numpy()
     if sparse.issparse(values):
         raise TypeError("Sparse input is not supported. Pass X.toarray().")
     if isinstance(values, np.ma.MaskedArray):
@@ -38,7 +45,7 @@ def joined(values: Any) -> np.ndarray:
     if is_list and all(isinstance(v, list) or getattr(v, "ndim", 0) == 1 for v in values):
         parts = [np.asarray(part) if isinstance(part, list) else joined(part) for part in values]
         return np.concatenate(parts)
-    return np.asarray(values.cpu() if isinstance(values, torch.Tensor) else values)
+    return np.asarray(values.cpu() if is_tensor(values) else values)
 
 
 def per_window(name: str, values: Any, n_windows: int) -> np.ndarray:

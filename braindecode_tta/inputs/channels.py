@@ -9,7 +9,7 @@ from itertools import product
 import mne
 from mne.io.constants import FIFF
 
-from ..network.shapes import ShapeError
+from ..utils.shapes import ShapeError
 from .layout import Layout, meaningful
 
 # A channel that is wanted, as a signed sum of those that were recorded: (index, sign) each.
@@ -51,7 +51,7 @@ class Channels:
     @property
     def sockets(self) -> set[str]:
         """The channels that are numbered sockets of a cap, whatever electrode they are named as."""
-        names = {label: _electrodes(label)[0] for label in self.labels}
+        names = {label: electrodes_of(label)[0] for label in self.labels}
         is_cap = sum(bool(re.fullmatch(_ONLY_A_SOCKET, name)) for name in names.values()) > 2
         return {x for x, name in names.items() if is_cap and re.fullmatch(f"{_SOCKET}|m[12]", name)}
 
@@ -158,11 +158,11 @@ def _first_match(entry: str | tuple[str, ...], channels: Channels) -> tuple[str,
             return name, found
         # An electrode that is named alone may have any reference.
         for name, (index, label) in product(entry, enumerate(shown)):
-            electrode, *reference = _electrodes(label)
+            electrode, *reference = electrodes_of(label)
             is_pair = bool(re.fullmatch(r"\(?\w{1,8}(\+\w+)?\)?", "".join(reference)))
             if (
                 is_pair
-                and _electrodes(name) == (electrode,)
+                and electrodes_of(name) == (electrode,)
                 and _kind(label) in (None, _kind(name))
             ):
                 return name, ((index, 1),)
@@ -209,7 +209,8 @@ def plain_name(name: str) -> str:
     return re.sub(r"^(eeg|eog|emg|ecg)[\s_]+(?=\S)", "", name.strip().casefold())
 
 
-def _electrodes(name: str) -> tuple[str, ...]:
+def electrodes_of(name: str) -> tuple[str, ...]:
+    """Give the electrodes in a channel's name, in lower case: one, or one and its reference."""
     parts = re.split(r"\s*[-:/]\s*|(?<=[\dz])[\s_]?(?=[am][12]$)", plain_name(name).rstrip("."))
     return tuple(_ALIASES.get(part, part) for part in parts)
 
@@ -219,16 +220,18 @@ def _without_common_reference(electrodes: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _kind(name: str) -> str | None:
+    if electrodes_of(name) in (("m1",), ("m2",)):  # a mastoid serves the EEG and the EOG alike
+        return None
     found = re.match(r"(eeg|eog|emg|ecg)[\s_]+\S", name.strip().casefold())
     return found[1] if found else None
 
 
 def find_channel(wanted: str, labels: Sequence[str]) -> Derivation | None:
     """Give the recorded channels that make up a wanted one, or None if there are none."""
-    target = _electrodes(wanted)
+    target = electrodes_of(wanted)
     # "EOG left" is not "EMG left".
     eligible = [i for i, x in enumerate(labels) if len({_kind(x), _kind(wanted)} - {None}) < 2]
-    recorded = {index: _electrodes(labels[index]) for index in eligible}
+    recorded = {index: electrodes_of(labels[index]) for index in eligible}
     bare = _without_common_reference
     for sign, indices in (
         (1, [i for i in eligible if labels[i] == wanted]),

@@ -42,6 +42,11 @@ class Edf:
     # The number of records that the header states, which may be fewer than there are.
     n_stated: int
 
+    @property
+    def first_sample(self) -> datetime | None:
+        """The start, with the fraction of a second that EDF+ may add."""
+        return self.start and self.start + timedelta(seconds=self._fraction())
+
     def signals(self) -> list[int]:
         """List the channels that hold samples."""
         return [i for i, label in enumerate(self.labels) if label not in _ANNOTATIONS]
@@ -129,6 +134,12 @@ class Edf:
         return np.array(records[rows, edges[index] : edges[index + 1]])
 
 
+def is_placeholder(start: datetime) -> bool:
+    """Tell the midnights that programs write where the start is unknown, or is to be hidden."""
+    days = (1899, 12, 30), (1900, 1, 1), (1970, 1, 1), (1985, 1, 1), (2000, 1, 1)
+    return start.replace(tzinfo=UTC) in [datetime(*day, tzinfo=UTC) for day in days]
+
+
 def is_edf(path: Path) -> bool:
     """Recognise EDF and BDF by their suffix or their first bytes."""
     with path.open("rb") as file:
@@ -173,7 +184,8 @@ def read_header(path: Path, *, may_be_short: bool = False) -> Edf:
     ranges = list(zip(*(column(offset, 8) for offset in (104, 112, 120, 128)), strict=True))
     sizes = counts, n_records, duration, sample_size
     timing = _start(fixed), fixed[193:197] == "DF+D"
-    return Edf(path, column(0, 16), column(96, 8), ranges, *sizes, *timing, n_stated)
+    labels = [_text(label.encode("latin-1")) for label in column(0, 16)]
+    return Edf(path, labels, column(96, 8), ranges, *sizes, *timing, n_stated)
 
 
 def _start(fixed: str) -> datetime | None:

@@ -1,12 +1,8 @@
 """What is known of a network's windows, from its ``Signal``, its profile and the module itself."""
 
 from dataclasses import dataclass, replace
-from numbers import Real
 
-from torch import nn
-
-from ..network.shapes import ShapeError, declared, entrance, expected_channels, stated
-from .sequences import Sequences
+from ..utils.shapes import ShapeError
 from .signal import Signal, Steps, channels_of
 
 
@@ -67,20 +63,6 @@ class Layout:
             Steps.of(signal),
             needs_names=bool(names),
         )
-
-
-def declared_layout(module: nn.Module, sequence: Sequences | None = None) -> Layout:
-    """Read what a braindecode model says of its input."""
-    first = entrance(module)
-    channels, sfreq = stated(first, "chs_info"), stated(first, "sfreq")
-    names = None
-    if isinstance(channels, list | tuple) and all(isinstance(c, dict) for c in channels):
-        names = meaningful([str(channel.get("ch_name", 0)) for channel in channels])
-    rate = float(sfreq) if isinstance(sfreq, Real) else None
-    n_times = declared(first, "n_times")
-    if n_times and sequence and getattr(first, "joins_windows", False):
-        n_times //= sequence.n_windows
-    return Layout(names, rate, n_times, expected_channels(module))
 
 
 def meaningful(names: list[str]) -> tuple[str, ...] | None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..network.shapes import ShapeError
+from ..utils.shapes import ShapeError
 from . import screening
 from .channels import Channels, choose_channels
 from .filters import Filter

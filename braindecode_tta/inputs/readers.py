@@ -54,6 +54,10 @@ class Recorded:
     annotations: Sequence[tuple[float, float, str]] = ()
     # The stored times of the joins at which an unknown time is missing.
     unknown_joins: Sequence[float] = ()
+    # The seconds by which the start, a local time, is ahead of the date that MNE holds in UTC.
+    utc_offset: float = 0.0
+    # The type that the file declares for each channel, such as "eog"; empty where it has none.
+    types: Sequence[str] = ()
 
     def spans(self) -> np.ndarray:
         """Give each stretch's true start and end, of shape (n, 2)."""
@@ -119,12 +123,15 @@ def of_raw(
     ``as_file`` takes every channel for a voltage, and leaves a unit unknown if the file has none.
     """
     channels, edf = Channels.of_info(raw.info, owner=owner), _header(raw.filenames[0])
-    start, stretches, stated = raw.info["meas_date"], stretches_of(raw), {}
+    start, stretches, stated = raw.info["meas_date"], stretches_of(raw), dict[str, str]()
     if edf is not None:
         is_undated = edf.start and edf.start.date() in (NO_DATE.date(), ANONYMOUS.date())
         start = start or (edf.start if is_undated else None)
         stretches = np.array(edf.stretches()) if len(raw.filenames) == 1 else stretches
-        stated = dict(zip(map(plain_name, numbered(edf.labels)), edf.units, strict=True))
+        # MNE reads a label as Latin-1, whatever it is in.
+        as_read = [x.encode().decode("latin-1") for x in numbered(edf.labels)]
+        for labels in (numbered(edf.labels), as_read):
+            stated |= dict(zip(map(plain_name, labels), edf.units, strict=True))
     factors = []
     for index, known in enumerate(channels.microvolts):
         factor = _microvolts(raw, index, stated.get(plain_name(raw.ch_names[index])), unit)
@@ -138,13 +145,22 @@ def of_raw(
             (onset - first_time, length, text) for onset, length, text in edf.annotations(False)
         ]
         recorded = replace(recorded, annotations=notes)
+    utc_offset = _utc_offset(raw.info.get("utc_offset"))
     return replace(
         recorded,
-        start=start and start + timedelta(seconds=first_time),
+        start=start and start + timedelta(seconds=first_time + utc_offset),
+        utc_offset=utc_offset,
+        types=raw.get_channel_types(),
         first_time=first_time,
         first_stored=raw.first_time,
         has_header=edf is not None,
     )
+
+
+def _utc_offset(written: Any) -> float:
+    """Read MNE's "-0600" or "+05:30" as seconds."""
+    match = re.fullmatch(r"([+-]?)(\d\d?):?(\d\d)", str(written).strip())
+    return float(match[1] + "1") * (3600 * int(match[2]) + 60 * int(match[3])) if match else 0.0
 
 
 def is_discontinuous(raw: mne.io.BaseRaw) -> bool:
@@ -189,11 +205,17 @@ def bids_sidecars(path: Path) -> list[Path]:
 
 
 def _with_sidecars(recorded: Recorded, path: Path) -> Recorded:
-    """Take the bad channels and the bad spans that BIDS keeps beside a recording."""
+    """Take the channels' types, the bad ones, the bad spans and the lights from BIDS's tables."""
     bads, spans = list(recorded.channels.bads), list(recorded.bad_spans)
+    types, notes = dict(zip(recorded.channels.labels, recorded.types, strict=False)), []
     for table in bids_sidecars(path):
         lines = table.read_text("utf-8-sig", "replace").splitlines()
         for row in csv.DictReader(lines, delimiter="\t", restval=""):
+            if row.get("name") and row.get("type"):
+                types[row["name"].strip()] = row["type"].strip().lower()
+            if (text := _switch_in(row)) and re.fullmatch(r"-?[\d.]+", row.get("onset", "")):
+                lasts = re.fullmatch(r"\d+(\.\d*)?", row.get("duration", ""))
+                notes.append((float(row["onset"]), float(lasts[0]) if lasts else 0.0, text))
             if row.get("status", "").strip().lower() == "bad":
                 bads.append(row.get("name", "").strip())
             elif row.get("trial_type", "").lower().startswith("bad"):
@@ -205,13 +227,26 @@ def _with_sidecars(recorded: Recorded, path: Path) -> Recorded:
                     ) from error
                 names = () if row.get("channel", "n/a") in ("n/a", "") else (row["channel"],)
                 spans.append((recorded.stored(onset), recorded.stored(onset + length), names))
-    return replace(recorded, channels=replace(recorded.channels, bads=(*bads,)), bad_spans=spans)
+    return replace(
+        recorded,
+        channels=replace(recorded.channels, bads=(*bads,)),
+        bad_spans=spans,
+        annotations=[*recorded.annotations, *notes],
+        types=[types.get(label, "") for label in recorded.channels.labels],
+    )
+
+
+def _switch_in(row: dict[str, Any]) -> str | None:
+    """Give the cell of an event that speaks of the lights, whichever column has it."""
+    cells = (cell for name, cell in row.items() if name != "name" and isinstance(cell, str))
+    return next((cell for cell in cells if re.search("light|licht", cell, re.IGNORECASE)), None)
 
 
 def _with_notes(recorded: Recorded, notes: list[Note]) -> Recorded:
     """Take the breaks and the bad spans from annotations."""
     rate, joins, bad_spans, unknown = max(recorded.channels.rates, default=1), [], [], []
-    for onset, length, text, names in notes:
+    for onset, length, written, names in notes:
+        text = re.sub("^comment/", "", written, flags=re.IGNORECASE)  # as BrainVision has it
         is_bad, is_break = text.lower().startswith("bad"), _BREAK.match(text)
         if is_bad and (length or not is_break):
             bad_spans.append((onset, onset + max(length, 1 / rate), tuple(names)))
@@ -249,7 +284,7 @@ def _of_edf(edf: Edf, unit: str | None) -> Recorded:
         begin, end = recorded.stored(onset), recorded.stored(onset + length)
         notes.append((begin, end - begin, text, tuple(names)))
     return replace(
-        _with_notes(recorded, notes), start=edf.start, warnings=warnings, has_header=True
+        _with_notes(recorded, notes), start=edf.first_sample, warnings=warnings, has_header=True
     )
 
 

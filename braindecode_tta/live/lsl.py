@@ -18,6 +18,7 @@ from ..stream import Stream
 from ..utils.checks import import_extra
 from ..utils.storage import patiently
 from .files import LiveFiles
+from .markers import Markers
 from .stamps import Stamps
 
 # In seconds: silence that counts as a stall, and the time between saves.
@@ -34,9 +35,17 @@ class LiveRun:
     _stamps: Stamps
     _files: LiveFiles
 
-    def __init__(self, setup: Setup, name: str, out: Path, say: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        name: str,
+        out: Path,
+        say: Callable[[str], None],
+        markers: str | None = None,
+    ) -> None:
         self._lsl = import_extra("mne_lsl.lsl", "lsl")
         self._setup, self._name, self._out, self._say = setup, name, out, say
+        self._markers = markers and Markers(self._lsl, markers, setup, say)
         self._saved_at = self._offset = 0.0
         # The sources that stalled and were left, and samples that a saved stream never received.
         self._abandoned: set[str] = set()
@@ -96,7 +105,13 @@ class LiveRun:
             )
         info, setup, files = _info(described), self._setup, self._files
         saved = files.stream if files.resumes else None
-        stream = self._stream or Stream(setup.recipe, saved, None if saved else info, setup.layout)
+        stream = self._stream or Stream(
+            setup.recipe,
+            saved,
+            None if saved else info,
+            setup.layout,
+            lambda _: np.array(setup.names),
+        )
         assert stream._cutter is not None
         preparation = stream._cutter.preparation
         known = list(preparation.channels.labels), preparation.channels.rates[0]
@@ -122,6 +137,8 @@ class LiveRun:
         heard, is_stalled = time.monotonic(), False
         while True:
             is_last = stop.is_set()  # what has arrived by now is still answered
+            if self._markers and self._stream:
+                self._markers.tell(self._stream, self._files.clock["segments"])
             try:
                 samples, stamps = inlet.pull_chunk(0.0, _CHUNK)
             except RuntimeError:

@@ -6,8 +6,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from ..utils.shapes import ShapeError
 from .outputs import Output, OutputKind, as_logits, pick_scores
-from .shapes import ShapeError, named_channels
+from .shapes import named_channels
 
 # "row": a row in, one answer out. The row is a window, or the sequence around one.
 # "sequence": (n, n_windows, n_chans, n_times) in, an answer per window out.

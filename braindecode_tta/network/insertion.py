@@ -34,7 +34,7 @@ def convolutions(module: nn.Module) -> list[Any]:
 @contextmanager
 def measuring(module: nn.Module, n_outputs: int) -> Iterator[list[np.ndarray | None]]:
     """Give a list that, after the block, holds the moments of all that the module was run on."""
-    layers, found = convolutions(module), []
+    layers, found = convolutions(module), list[np.ndarray | None]()
     sums: dict[nn.Module, np.ndarray] = {}
 
     def note(layer: Any, inputs: Any, output: Tensor) -> None:
@@ -83,7 +83,7 @@ def cures(module: nn.Module) -> str:
         )
     parts = (part for part in module.modules() if not isinstance(part, torch.jit.ScriptModule))
     for kind in dict.fromkeys(map(type, parts)):
-        if said and "apply_batch_norm" in signature(kind.__init__).parameters:
+        if said and "apply_batch_norm" in signature(kind).parameters:
             return f"{said} Or build and train {kind.__name__} with apply_batch_norm=True."
     return said
 

@@ -8,11 +8,12 @@ from math import prod
 import torch
 from torch import Tensor, nn
 
+from ..utils.shapes import PerWindowError, ShapeError, canonical
 from . import refusals
 from .contract import Contract, Form
 from .outputs import Output, OutputError, entries, is_squashed, output_kind
 from .probing import Probe, agree, own_random_state, probe_windows, run_probe
-from .shapes import PerWindowError, ShapeError, canonical, declared, entrance
+from .shapes import declared, entrance
 
 # A long sequence is probed with this many windows, where the network allows.
 _SHORT = 4

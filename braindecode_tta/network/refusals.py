@@ -6,8 +6,9 @@ from math import prod
 import torch
 from torch import Tensor, nn
 
+from ..utils.shapes import PerWindowError, ShapeError, canonical
 from .probing import own_random_state
-from .shapes import PerWindowError, ShapeError, canonical, declared, entrance, expected_channels
+from .shapes import declared, entrance, expected_channels
 
 # What a forward pass raises on an input that it was not made for.
 FORWARD_ERRORS = (RuntimeError, ValueError, AssertionError, LookupError, TypeError, AttributeError)

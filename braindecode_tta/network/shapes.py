@@ -8,21 +8,6 @@ import torch
 from torch import nn
 
 
-class ShapeError(ValueError):
-    """The network does not take windows of this shape."""
-
-
-class PerWindowError(ShapeError):
-    """The network answers for each window within a row."""
-
-
-def canonical(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Give a window shape in the form (..., n_chans, n_times)."""
-    if len(shape) == 1:
-        return (1, *shape)
-    return shape[:-1] if len(shape) == 3 and shape[-1] == 1 else shape
-
-
 def stated(module: nn.Module, name: str) -> Any:
     """Read a property of a braindecode model, such as ``sfreq`` or ``chs_info``."""
     try:

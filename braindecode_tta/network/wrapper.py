@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from ..order import Order
+from ..utils.shapes import ShapeError, canonical
 from .copying import copy_module
 from .inspection import Inspection, inspect
 from .norms import AllMoments, BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
 from .outputs import Output
 from .probing import agree, own_random_state, probe_windows
 from .recurrent import allow_backward, put_back
-from .shapes import ShapeError, canonical
 from .speedups import faster_kernels, shorter_stem
 
 Reading = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]

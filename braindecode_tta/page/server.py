@@ -2,15 +2,18 @@
 
 import gc
 import io
+import json
 import logging
 import re
 import secrets
 import signal
+import socket
 import webbrowser
+from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, wraps
 from pathlib import Path
-from threading import Thread
+from threading import Lock, Thread
 from typing import Any
 
 import waitress
@@ -19,11 +22,14 @@ from werkzeug.exceptions import HTTPException
 
 from ..answers.exports import FORMATS
 from ..answers.study import Study
+from ..folder.ownership import publish
+from ..folder.records import HIDDEN
 from ..folder.sources import Sources
 from ..folder.tables import text
-from ..study import summary as overview
+from ..hypnograms.stages import as_number
 from . import views
 from .actions import ConflictError, entry_for, whole
+from .renewal import Renewal, in_words
 from .traces import Traces
 
 _STATIC = Path(__file__).with_name("static")
@@ -38,23 +44,33 @@ _HEADERS = {
 }
 
 
-def serve(staged: Study, sources: Sources, scorer: str, port: int, opens_browser: bool) -> None:
-    """Serve until Ctrl-C, or until the terminal is closed."""
+def serve(
+    study: Study,
+    sources: Sources,
+    scorer: str,
+    port: int,
+    opens_browser: bool,
+    at_the_end: Callable[[Study], int],
+) -> int:
+    """Serve until Ctrl-C, or until the terminal is closed; then give what ``at_the_end`` does."""
     token = secrets.token_urlsafe(24)
-    app = make_app(staged, sources, scorer, token)
-    try:
-        # One thread, so that requests take turns.
-        server: Any = waitress.create_server(app, host="127.0.0.1", port=port, threads=1)
-    except OSError as error:
-        raise OSError(
-            f"Cannot serve on port {port} ({error.strerror}). Give another --port."
-        ) from error
+    app = make_app(study, sources, scorer, token)
+    # Requests for the nights take turns. The others tell the page that the server is there.
+    server: Any = waitress.create_server(app, sockets=[_listening(port)], threads=4)
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)
+    for trouble in filter(None, map(study.tidy, study.nights().values())):
+        study.say(trouble)
     stops = [
         getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
     ]
-    handlers = {number: signal.signal(number, signal.default_int_handler) for number in stops}
-    gc.freeze()  # or a collection goes through all that torch has imported, and a key waits for it
+
+    def stop(*_: Any) -> None:
+        if hasattr(signal, "SIGHUP"):  # a terminal that closes sends it more than once
+            signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    handlers = {number: signal.signal(number, stop) for number in stops}
+    gc.freeze()  # or a collection goes through all that was imported, and a key waits for it
     try:
         with suppress(KeyboardInterrupt):
             address = f"http://127.0.0.1:{server.effective_port}/?token={token}"
@@ -62,31 +78,71 @@ def serve(staged: Study, sources: Sources, scorer: str, port: int, opens_browser
             if opens_browser:  # some browsers do not return until they are closed
                 Thread(target=webbrowser.open, args=[address], daemon=True).start()
             server.run()
+        app.extensions["renewal"].finish()
+        study.say("Bringing the summary and the report up to date.")
+        return at_the_end(study)
     finally:
         gc.unfreeze()
         server.close()
         for number, handler in handlers.items():
             signal.signal(number, handler)
-    staged.say("Bringing the summary and the report up to date.")
 
 
-def make_app(staged: Study, sources: Sources, scorer: str, token: str) -> Flask:
+def _listening(port: int) -> socket.socket:
+    """Take a port on loopback. On Windows, waitress itself would share one that is in use."""
+    own = socket.socket()
+    own.setsockopt(
+        socket.SOL_SOCKET, getattr(socket, "SO_EXCLUSIVEADDRUSE", socket.SO_REUSEADDR), 1
+    )
+    try:
+        own.bind(("127.0.0.1", port))
+        own.listen()
+    except OSError as error:
+        own.close()
+        raise OSError(
+            f"Cannot serve on port {port} ({error.strerror}). Give another --port."
+        ) from error
+    return own
+
+
+def make_app(study: Study, sources: Sources, scorer: str, token: str) -> Flask:
     """Build the application. A request names a night by an id, and never by a path."""
     app = Flask(__name__, static_folder=None)
     app.config["MAX_CONTENT_LENGTH"] = 2**16
     _guard(app, token)
+    app.extensions["renewal"] = renewal = Renewal(study.path, study.say)
     names: dict[str, str] = {}
+    layouts, turn = study.path / HIDDEN / "layouts.json", Lock()
+
+    def in_turn(route: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(route)
+        def waiting(**arguments: Any) -> Any:
+            with turn:
+                return route(**arguments)
+
+        return waiting
 
     def name_of(night: str, is_opening: bool = False) -> str:
         if is_opening or night not in names:
-            names.update({views.id_of(stem): name for stem, name in staged.nights().items()})
+            names.clear()
+            names.update({views.id_of(stem): name for stem, name in study.nights().items()})
         return names.get(night) or abort(404, "This folder has no such night.")
 
     @lru_cache(2)
     def traces_of(name: str, _key: str) -> Traces:
-        night = staged.reviewed(name)
-        path, channels = sources.find(staged.records[name]), night.night.ch_names
+        night = study.reviewed(name)
+        path, channels = sources.find(study.records[name]), night.night.ch_names
         return Traces(path, night.parts["unit"], channels or (), night.night.duration)
+
+    def known_layouts() -> dict[str, Any]:
+        """Give how the scorers have arranged the lanes, for each set of usual channels."""
+        try:
+            return dict(json.loads(layouts.read_text()))
+        except FileNotFoundError:
+            return {}
+        except (ValueError, TypeError):
+            study.say(f"{layouts} is damaged. The lanes are shown as usual.")
+            return {}
 
     @app.get("/")
     def index() -> str:
@@ -97,70 +153,90 @@ def make_app(staged: Study, sources: Sources, scorer: str, token: str) -> Flask:
 
     @app.get("/alive")
     def alive() -> dict:
-        return {}
+        return {"trouble": renewal.trouble}
 
     @app.get("/nights")
+    @in_turn
     def nights() -> dict:
-        return views.nights(staged) | {"scorer": scorer}
+        return views.nights(study, scorer)
 
     @app.get("/nights/<night>")
+    @in_turn
     def opened(night: str) -> dict:
-        reviewed = staged.reviewed(name := name_of(night, is_opening=True))
-        found = views.night(reviewed, staged.records.stem(name)) | {"state": views.state(reviewed)}
+        reviewed = study.reviewed(name := name_of(night, is_opening=True))
+        found = views.night(reviewed, study.records.stem(name))
+        found["state"] = views.state(reviewed, scorer)
         traces_of.cache_clear()  # the recording may have moved or changed
         try:
             traces = traces_of(name, reviewed.key)
         except (ValueError, OSError) as error:
-            return found | {"trouble": str(error)}
-        return found | {"channels": traces.names, "usual": traces.usual}
+            return found | {"trouble": in_words(error)}
+        layout = known_layouts().get("\t".join(traces.usual))
+        return found | {"channels": traces.names, "usual": traces.usual, "layout": layout}
 
     @app.get("/nights/<night>/state")
+    @in_turn
     def state(night: str) -> dict:
-        return views.state(staged.reviewed(name_of(night)))
+        return views.state(study.reviewed(name_of(night)), scorer)
 
     @app.get("/nights/<night>/epochs/<int:position>")
+    @in_turn
     def epoch(night: str, position: int) -> dict:
-        reviewed = staged.reviewed(name := name_of(night))
+        reviewed = study.reviewed(name := name_of(night))
         onset = float(reviewed.night.onsets[whole(position, "position", len(reviewed.given))])
         found = {"onset": onset, "time": views.time_of(reviewed, onset)}
         if not (channels := request.args.getlist("channel")):
             return found
-        return found | traces_of(name, reviewed.key).around(
-            onset, channels, "raw" not in request.args
-        )
+        is_filtered = "raw" not in request.args
+        return found | traces_of(name, reviewed.key).around(onset, channels, is_filtered)
 
     @app.post("/nights/<night>")
+    @in_turn
     def act(night: str) -> dict:
-        if not isinstance(asked := request.get_json(), dict):
-            abort(400, "Expected an object.")
-        with staged.changing(name_of(night, is_opening=True)) as reviewed:
-            entry, before = entry_for(reviewed, asked), reviewed.classes
-            staged.add(reviewed, [entry], scorer)
-        found, position = views.state(reviewed), reviewed.position_at(float(entry.get("onset", -1)))
+        with study.changing(name_of(night, is_opening=True)) as reviewed:
+            entry, before = entry_for(reviewed, _posted(), scorer), reviewed.classes
+            trouble = study.add(reviewed, [entry], scorer)
+        renewal.soon()
+        step = next((e for e in reviewed.log if e["id"] == entry.get("about")), entry)
+        is_of_lights = step["action"].startswith("lights")
+        position = None if is_of_lights else reviewed.position_at(as_number(entry.get("onset", "")))
+        found = views.state(reviewed, scorer)
         if "audit" not in found:
-            found["changed"] = [
-                k for k in (before != reviewed.classes).nonzero()[0].tolist() if k != position
-            ]
-        trouble = staged.row(reviewed.night.name).get("trouble")
-        return found | {"position": position, "trouble": trouble}
+            changed = (before != reviewed.classes).nonzero()[0].tolist()
+            found["changed"] = [k for k in changed if k != position]
+        return found | {"position": position, "step": step["action"], "trouble": trouble}
+
+    @app.post("/nights/<night>/layout")
+    @in_turn
+    def arrange(night: str) -> dict:
+        traces = traces_of(name := name_of(night), study.records[name]["key"])
+        content = known_layouts() | {"\t".join(traces.usual): _posted()}
+        publish(layouts, json.dumps(content).encode(), layouts.parent)
+        return {}
 
     @app.post("/summary")
     def summary() -> dict:
-        overview.renew(staged, with_report=False)
+        renewal.now(with_report=False)
         return {}
 
     @app.get("/report")
     def report() -> Response:
-        path = overview.renew(staged, with_report=True) or abort(404, "No run has ended here yet.")
+        path = renewal.now(with_report=True) or abort(404, "No run has ended here yet.")
         return _download(path.read_bytes(), "report.html")
 
     @app.get("/nights/<night>/export/<kind>")
+    @in_turn
     def export(night: str, kind: str) -> Response:
         ending, writer = FORMATS.get(kind) or abort(404, "There is no such format.")
-        content = writer(staged.reviewed(name := name_of(night)))
-        return _download(content, text(staged.records.stem(name)) + ending)
+        content = writer(study.reviewed(name := name_of(night)))
+        return _download(content, text(study.records.stem(name)) + ending)
 
     return app
+
+
+def _posted() -> dict[str, Any]:
+    content = request.get_json()
+    return content if isinstance(content, dict) else abort(400, "Expected an object.")
 
 
 def _guard(app: Flask, token: str) -> None:
@@ -180,21 +256,20 @@ def _guard(app: Flask, token: str) -> None:
         response.headers.update(_HEADERS)
         return response
 
-    @app.errorhandler(HTTPException)
-    def refused(error: HTTPException) -> tuple[dict, int]:
-        return {"error": error.description}, error.code or 500
-
-    @app.errorhandler(ValueError)
-    @app.errorhandler(OSError)
-    def failed(error: Exception) -> tuple[dict, int]:
-        status = (
-            409
-            if isinstance(error, ConflictError)
-            else 400
-            if isinstance(error, ValueError)
-            else 500
-        )
-        return {"error": str(error)}, status
+    @app.errorhandler(Exception)
+    def failed(error: Exception) -> Any:
+        if isinstance(error, HTTPException):
+            message, status = error.description, error.code or 500
+        elif isinstance(error, ValueError):
+            message, status = str(error), 409 if isinstance(error, ConflictError) else 400
+        elif isinstance(error, OSError):
+            message, status = in_words(error), 500
+        else:
+            app.logger.error("A request failed.", exc_info=error)
+            message, status = "The server ran into a fault of its own. Its terminal has more.", 500
+        if "text/html" in request.headers.get("Accept", ""):  # a person has opened this address
+            return Response(message, status, mimetype="text/plain")
+        return {"error": message}, status
 
 
 def _download(content: bytes, name: str) -> Response:

@@ -1,65 +1,73 @@
 """The samples on the screen: one epoch and a little of its neighbours, filtered for display."""
 
-import re
 from dataclasses import dataclass
 from functools import cache
-from math import isnan
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.signal import butter, iirnotch, sosfiltfilt, tf2sos
 
-from ..inputs.channels import Derivation, find_channel
+from ..inputs.channels import find_channel
 from ..inputs.readers import open_recording
+from ..inputs.roles import Lead, montage, roles_of
 
-_KINDS = {
-    "EOG": r"eog|^(e[12]|[lr]oc|(left|right) ?eye)\b",
-    "chin": r"chin|ment(al|on)|kinn|^emg[ _]?\d?([-:].*)?$",
-    "EEG": r"eeg|^(fp|af|fc|cp|po|[fcpotma])(z|\d{1,2})($|[\W_]|[am][12])",
-    "EMG": r"emg|leg|tib",
-    "ECG": r"e[ck]g",
-}
-# The AASM's display filters in Hz, and the microvolts from the middle of a lane to its edge.
-_BANDS = {"EEG": (0.3, 35), "EOG": (0.3, 35), "chin": (10, 100), "EMG": (10, 100), "ECG": (0.3, 70)}
-_REACH = {"EEG": 100, "EOG": 100, "chin": 50, "EMG": 50, "ECG": 1000}
-# A unit is wrong if it puts the signal's spread outside these microvolts.
-_CREDIBLE = (0.01, 5000)
+
+@dataclass(frozen=True)
+class _Display:
+    """How the channels of one role are shown."""
+
+    # The AASM's filter, in Hz.
+    band: tuple[float, float]
+    # The microvolts from the middle of a lane to its edge.
+    reach: float
+    # A unit is wrong if it puts the signal's spread outside these microvolts.
+    credible: tuple[float, float]
+
+
+_BRAIN, _MUSCLE = _Display((0.3, 35), 100, (0.5, 2000)), _Display((10, 100), 50, (0.05, 5000))
+_DISPLAYS = {"EEG": _BRAIN, "EOG": _BRAIN, "mastoid": _BRAIN, "chin": _MUSCLE, "leg": _MUSCLE}
+_DISPLAYS["ECG"] = _Display((0.3, 70), 1000, (2, 20_000))
 # The seconds in which the filters settle, and the most points that a trace is drawn with.
 _MARGIN, _POINTS = 6, 4000
 
 
 @dataclass(frozen=True)
-class _Lane:
-    derivation: Derivation
-    rate: float
-    kind: str | None
+class _Scale:
+    """What holds for one lane all night."""
+
+    # The weight of each of its channels, and the sum that reaches a lane's edge.
+    weights: np.ndarray
+    reach: float
+    is_in_microvolts: bool
+    # What is wrong with its unit.
+    trouble: str | None = None
 
 
 class Traces:
-    """The channels of one recording, with the stager's own first."""
+    """The channels of one recording, and the pairs that a scorer needs of them."""
 
     def __init__(
         self, path: Path, unit: str | None, staged: tuple[str, ...], duration: float
     ) -> None:
-        self._recorded, self._duration = open_recording(path, unit), duration
-        channels, self._lanes = self._recorded.channels, dict[str, _Lane]()
+        self._recorded = recorded = open_recording(path)
+        channels, self._duration = recorded.channels, duration
+        # Each channel's microvolts by --unit, for those that were staged or have no good unit.
+        self._by_option = unit and open_recording(path, unit).channels.microvolts
+        roles, usual = roles_of(channels, recorded.types), montage(channels, recorded.types)
+        self._staged: set[int] = set()
         for label in staged:
             own = ((channels.labels.index(label), 1),) if label in channels.labels else None
             if derivation := own or find_channel(label, channels.labels):
-                rate = channels.rates[derivation[0][0]]
-                self._lanes[label] = _Lane(derivation, rate, _kind(label) or "EEG")
-        used = list(self._lanes)
+                self._staged |= {index for index, _ in derivation}
+                if derivation not in [lead.derivation for lead in usual]:
+                    usual.append(Lead(label, derivation, roles[derivation[0][0]] or "EEG"))
+        self._leads = {lead.name: lead for lead in usual[:12]}
+        self.usual = sorted(self._leads, key=lambda name: _place(self._leads[name]))
         for index, label in enumerate(channels.labels):
-            is_twin = label in channels.labels[:index]
-            lane = _Lane(((index, 1),), channels.rates[index], _kind(label))
-            self._lanes.setdefault(f"{label} ({index + 1})" if is_twin else label, lane)
-        self.names = list(self._lanes)
-
-        def some(kind: str, count: int) -> list[str]:
-            return [n for n in self.names if self._lanes[n].kind == kind and n not in used][:count]
-
-        self.usual = [*some("EOG", 2), *used[:8], *some("chin", 1)]
+            name = f"{label} ({index + 1})" if label in channels.labels[:index] else label
+            self._leads.setdefault(name, Lead(name, ((index, 1),), roles[index]))
+        self.names = list(self._leads)
         self._scale = cache(self._scale_of)
 
     def around(self, onset: float, names: list[str], is_filtered: bool) -> dict[str, Any]:
@@ -67,38 +75,89 @@ class Traces:
         start, stop = onset - self._duration / 6, onset + 7 / 6 * self._duration
         lanes = []
         for name in names:
-            if name not in self._lanes:
+            if name not in self._leads:
                 raise ValueError(f"The recording has no channel {name!r}.")
-            lane, (reach, unit) = self._lanes[name], self._scale(name)
-            band = _band(lane) if is_filtered else None
-            x = self._read(lane, start, stop, band)
-            x = _thinned(
-                x - (0 if band else np.median(x[np.isfinite(x)] if np.isfinite(x).any() else 0))
+            lead, scale = self._leads[name], self._scale(name)
+            band = self._band(lead) if is_filtered else None
+            x, is_envelope = (
+                self._read(lead, scale.weights, start, stop, band),
+                self._is_envelope(lead),
             )
-            shares = np.rint(1000 * (x / reach).clip(-99, 99)).tolist()
-            values = [None if isnan(share) else int(share) for share in shares]
-            about = f"{band[0]:g}\u2013{band[1]:g} Hz" if band else "unfiltered"
-            lanes.append({"name": name, "about": about, "microvolts": unit, "values": values})
+            if not (band or is_envelope) and np.isfinite(x).any():
+                x = x - np.median(x[np.isfinite(x)])
+            shares = np.rint(1000 * (_thinned(x) / scale.reach).clip(-99, 99))
+            values = np.nan_to_num(shares).astype(int).astype(object)
+            values[np.isnan(shares)] = None
+            about = (
+                f"{band[0]:g}\u2013{band[1]:g} Hz"
+                if band
+                else "envelope"
+                if is_envelope
+                else "unfiltered"
+            )
+            lanes.append(
+                {
+                    "name": name,
+                    "about": about,
+                    "role": lead.role,
+                    "is_negative_up": lead.role is not None and not is_envelope,
+                    "microvolts": scale.reach if scale.is_in_microvolts else None,
+                    "trouble": scale.trouble,
+                    "values": values.tolist(),
+                }
+            )
         return {"start": start, "stop": stop, "lanes": lanes}
 
-    def _scale_of(self, name: str) -> tuple[float, float | None]:
-        """Give the value at a lane's edge for the whole night, and its microvolts if known."""
-        lane, (first, last) = self._lanes[name], self._recorded.spans()[[0, -1], [0, 1]]
-        starts = np.linspace(first, max(last - 10, first), 9)
-        pieces = [self._read(lane, start, start + 10, _band(lane)) for start in starts]
-        spreads = [x[np.isfinite(x)].std() for x in pieces if np.isfinite(x).any()]
-        spread = float(np.quantile(spreads, 0.75)) if spreads else 0.0
-        factors = [self._recorded.channels.microvolts[index] for index, _ in lane.derivation]
-        is_credible = not spread or _CREDIBLE[0] < spread < _CREDIBLE[1]
-        if lane.kind in _REACH and all(factors) and is_credible:
-            return _REACH[lane.kind], _REACH[lane.kind]
-        return 4 * spread or 1.0, None
+    def _rate(self, lead: Lead) -> float:
+        return self._recorded.channels.rates[lead.derivation[0][0]]
 
-    def _read(self, lane: _Lane, start: float, stop: float, band: tuple | None) -> np.ndarray:
-        """Read true seconds, in microvolts if the unit is known. What was not recorded is NaN."""
-        recorded, rate = self._recorded, lane.rate
-        picks = [index for index, _ in lane.derivation]
-        weights = np.array([s * (recorded.channels.microvolts[i] or 1) for i, s in lane.derivation])
+    def _band(self, lead: Lead) -> tuple[float, float] | None:
+        """Give no band for a channel that is too slow for its role's."""
+        low, high = _DISPLAYS[lead.role].band if lead.role else (np.inf, 0)
+        rate = self._rate(lead)
+        return (low, min(high, round(0.45 * rate))) if rate > max(6 * low, 20) else None
+
+    def _is_envelope(self, lead: Lead) -> bool:
+        """Tell an EMG that is stored as its size, whose level is what a scorer reads."""
+        return lead.role in ("chin", "leg") and self._rate(lead) <= 20
+
+    def _scale_of(self, name: str) -> _Scale:
+        """Take the first unit that makes a lane credible: the header's, or that of --unit."""
+        lead, header = self._leads[name], self._recorded.channels.microvolts
+        picks, signs = map(np.array, zip(*lead.derivation, strict=True))
+        units = [header, self._by_option][:: -1 if self._staged >= set(picks) else 1]
+        trouble = "no unit" if lead.role else None
+        for factors in ([own[pick] for pick in picks] for own in units if own and lead.role):
+            if all(factors) and lead.role:
+                weights, display = signs * np.array(factors), _DISPLAYS[lead.role]
+                size = self._size(lead, weights)
+                if not size or display.credible[0] < size < display.credible[1]:
+                    is_own = self._is_envelope(lead) and size
+                    return _Scale(weights, _rounded_up(size) if is_own else display.reach, True)
+                trouble = f"unit is wrong: it gives {size:.2g} \u00b5V"
+        return _Scale(signs, 4 * self._size(lead, signs) or 1.0, False, trouble)
+
+    def _size(self, lead: Lead, weights: np.ndarray) -> float:
+        """Give a lane's usual spread over the night or, for an envelope, its highest level."""
+        first, last = self._recorded.spans()[[0, -1], [0, 1]]
+        starts = np.linspace(first, max(last - 10, first), 9)
+        pieces = (
+            self._read(lead, weights, start, start + 10, self._band(lead)) for start in starts
+        )
+        finite = [x[np.isfinite(x)] for x in pieces if np.isfinite(x).any()]
+        if not finite:
+            return 0.0
+        if self._is_envelope(lead):
+            return float(max(np.abs(x).mean() for x in finite))
+        # What the filter leaves of a constant is no signal.
+        return float(np.quantile([x.std() for x in finite], 0.75).round(15))
+
+    def _read(
+        self, lead: Lead, weights: np.ndarray, start: float, stop: float, band: tuple | None
+    ) -> np.ndarray:
+        """Read true seconds. What was not recorded is NaN."""
+        recorded, rate = self._recorded, self._rate(lead)
+        picks = [index for index, _ in lead.derivation]
         margin = round(_MARGIN * rate) if band else 0
         x = np.full(round((stop - start) * rate) + 2 * margin, np.nan)
         for (begin, _), (first, end) in zip(recorded.stretches, recorded.spans(), strict=True):
@@ -111,14 +170,15 @@ class Traces:
         return x[margin : len(x) - margin]
 
 
-def _kind(label: str) -> str | None:
-    return next((k for k, form in _KINDS.items() if re.search(form, label.strip().lower())), None)
+def _place(lead: Lead) -> int:
+    """Put the eyes at the top, and the chin at the bottom."""
+    return {"EOG": 0, "chin": 2}.get(lead.role or "", 1)
 
 
-def _band(lane: _Lane) -> tuple[float, float] | None:
-    """Give no band for a channel that is too slow for its kind's, such as an EMG's envelope."""
-    low, high = _BANDS.get(lane.kind or "", (np.inf, 0))
-    return (low, min(high, round(0.45 * lane.rate))) if lane.rate > max(6 * low, 20) else None
+def _rounded_up(value: float) -> float:
+    """Give the next of 1, 2, 5, 10, 20 and so on."""
+    decade = 10.0 ** np.floor(np.log10(value))
+    return float(next(step * decade for step in (2, 5, 10) if step * decade > value))
 
 
 def _filtered(x: np.ndarray, rate: float, band: tuple[float, float]) -> np.ndarray:

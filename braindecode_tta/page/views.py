@@ -1,21 +1,24 @@
 """What the page is shown of a folder and of a night, as plain values."""
 
 from base64 import b64encode
+from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 
-from ..answers.log import Entry
+from ..answers import lists, log
+from ..answers.checks import best_of
+from ..answers.exports import FORMATS, remark_on
 from ..answers.reviewed import RECENT, Reviewed
 from ..answers.study import Study
-from ..calibration.training import ENOUGH_PEOPLE
 from ..folder.ownership import sha
-from ..hypnograms.stages import STAGES
-from ..report.html import VERDICTS
-from ..study.calibrating import ENOUGH_ANSWERS
-from ..study.summary import failures
-from ..viz._recording import from_the_top
+from ..folder.records import HIDDEN
+from ..folder.subjects import ENOUGH_ANSWERS, Subjects
+from ..folder.verdicts import MEANINGS, VERDICTS
+from ..hypnograms.stages import STAGES, from_the_top
+from ..labels import ENOUGH_PEOPLE
+from ..study.summary import failures, mixed_versions
 
 _STATISTICS = {
     "total_sleep_time": "Total sleep",
@@ -23,9 +26,10 @@ _STATISTICS = {
     "sleep_latency": "Sleep latency",
     "rem_latency": "REM latency",
     "wake_after_sleep_onset": "WASO",
+    "minutes_unscored": "Unscored",
 }
-# For other classes than the five stages. U and Z are taken.
-_KEYS = "123456789ABCDEFGHIJKLMNOPQRSTVWXY"
+# For other classes than the five stages. U, Y and Z are taken.
+_KEYS = "123456789ABCDEFGHIJKLMNOPQRSTVWX"
 
 
 def id_of(stem: str) -> str:
@@ -33,26 +37,50 @@ def id_of(stem: str) -> str:
     return sha(stem.encode(errors="backslashreplace"))[:16]
 
 
-def nights(staged: Study) -> dict[str, Any]:
+def nights(study: Study, scorer: str) -> dict[str, Any]:
     """List the nights, doubtful ones first and finished ones last."""
-    rows: list[dict[str, Any]] = []
-    for stem, name in staged.nights().items():
-        row = staged.records.summary(name) | staged.row(name)
-        is_blind = row.get("is_auditing")
-        rows.append(
-            {"id": id_of(stem), "name": stem, "trouble": staged.why_not(name) or row.get("trouble")}
-            | {key: row.get(key) for key in ("verdict", "start_time", "review", "n_answered")}
-            | {"statistics": [] if is_blind else _statistics(row), "audit": _checked(row)}
-        )
+    subjects = Subjects(study.path / HIDDEN)
+    rows = [_listed(study, stem, name, subjects, scorer) for stem, name in study.nights().items()]
     rows.sort(key=lambda row: (row["review"] == "finished", list(VERDICTS).index(row["verdict"])))
+    ready = {row["person"] for row in rows if (row["n_answered"] or 0) >= ENOUGH_ANSWERS}
+    troubles = *study.records.damaged.values(), *failures(study), mixed_versions(study)
     return {
-        "folder": str(staged.path),
+        "folder": str(study.path.absolute()),
+        "quoted": study.quoted(),
+        "scorer": scorer,
         "nights": rows,
         "headings": list(_STATISTICS.values()),
-        "damaged": [*staged.records.damaged.values(), *failures(staged)],
+        "verdicts": list(MEANINGS.items()),
+        "damaged": [*filter(None, troubles), *lists.not_taken(study, None)],
         "aim": ENOUGH_ANSWERS,
-        "n_ready": sum((row["n_answered"] or 0) >= ENOUGH_ANSWERS for row in rows),
+        "n_ready": len(ready),
         "n_needed": ENOUGH_PEOPLE,
+    }
+
+
+def _listed(study: Study, stem: str, name: str, subjects: Subjects, scorer: str) -> dict[str, Any]:
+    record, staged, own = study.records[name], study.records.summary(name), study.row(name)
+    row, me = staged | own, log.person(scorer)
+    is_checking, checks = me in row.get("checking", ()), row.get("checks", ())
+    complete = [check for check in checks if check["is_complete"]]
+    return {
+        "id": id_of(stem),
+        "name": stem,
+        "trouble": study.why_not(name) or row.get("trouble"),
+        **{key: row.get(key) for key in ("verdict", "start_time", "review", "n_answered")},
+        "subject": subjects.of(record),
+        "person": subjects.of(record) or record.get("content"),
+        "notes": " ".join(filter(None, (own.get("notes"), staged.get("notes")))),
+        "source": record["source"],
+        "has_moved": not Path(record["source"]).exists(),
+        "is_checking": is_checking,
+        "n_disputed": row.get("n_disputed", 0),
+        "can_join": not is_checking
+        and any(me not in [s["name"] for s in c["scorers"]] for c in complete[-1:]),
+        "statistics": [] if is_checking else _statistics(row),
+        "audit": {k: row[f"audit_{k}"] for k in ("n", "accuracy", "low", "high")}
+        if "audit_n" in row
+        else None,
     }
 
 
@@ -65,6 +93,7 @@ def night(reviewed: Reviewed, stem: str) -> dict[str, Any]:
         "name": stem,
         "key": reviewed.key,
         "verdict": own.summary["verdict"],
+        "meaning": MEANINGS[own.summary["verdict"]],
         "warnings": own.summary["notes"],
         "classes": own.names,
         "keys": [keys[n] if is_staged else _KEYS[k : k + 1] for k, n in enumerate(own.names)],
@@ -75,45 +104,48 @@ def night(reviewed: Reviewed, stem: str) -> dict[str, Any]:
         "ticks": list(own.ticks().items()),
         "spectrogram": _spectrogram(reviewed),
         "headings": list(_STATISTICS.values()) if before else [],
+        "remarks": {kind: remark for kind in FORMATS if (remark := remark_on(kind, own))},
     }
 
 
-def state(reviewed: Reviewed) -> dict[str, Any]:
-    """Give what the answers have made of a night. In an audit, none of that leaves the server."""
-    own, agreement = reviewed.night, reviewed.agreement
+def state(reviewed: Reviewed, scorer: str) -> dict[str, Any]:
+    """Give what the answers have made of a night. In a check, none of that leaves the server."""
+    own, check = reviewed.night, reviewed.check_under_way(scorer)
     found: dict[str, Any] = {
         "revision": len(reviewed.log),
-        "can_undo": last_answer(reviewed) is not None,
-        "lights": [t if t is None else [t, time_of(reviewed, t)] for t in own.lights],
+        "can_undo": reviewed.last_step(scorer) is not None,
+        "can_redo": reviewed.last_undone(scorer) is not None,
+        "lights": [
+            t if t is None else [t, time_of(reviewed, t)] for t in (own.lights.off, own.lights.on)
+        ],
+        "has_own_lights": [reviewed.has_own_lights(f"lights {state}") for state in ("off", "on")],
         "notes": reviewed.notes,
     }
-    if agreement and reviewed.audited is not None:
-        return found | {
-            "asked": reviewed.audited,
-            "audit": [agreement["n_drawn"], agreement["size"]],
-        }
-    statistics, row = own.statistics("Adapted"), reviewed.row()
+    if check is not None:
+        left, size = reviewed.to_answer(check, scorer), len(check.audit.positions)
+        return found | {"asked": left[0], "audit": [size - len(left), size]}
+    row, best, labels = reviewed.row(), best_of(reviewed.checks), reviewed.labels
+    checks = [
+        check | {"is_of_now": check["staging"] == reviewed.staging} for check in row["checks"]
+    ]
     return found | {
         "asked": next(iter(reviewed.review.ask(1).tolist()), None),
         "classes": reviewed.classes.tolist(),
         "sources": reviewed.sources().tolist(),
         "n_answered": row["n_answered"],
         "n_inferred": row["n_inferred"],
-        "recent": [RECENT, reviewed.n_just_changed],
-        "statistics": [_statistics(statistics.get("Adapted", {})), _statistics(row)],
-        "agreement": _checked(row),
+        "recent": [RECENT, reviewed.n_just_changed()],
+        "statistics": [_statistics(own.statistics("Adapted").get("Adapted", {})), _statistics(row)],
+        "checks": [check for check in checks if check["n"]],
+        "agreement": next((check for check in checks if best and check["id"] == best.id), None),
+        "can_join": reviewed.check_to_join(scorer) is not None,
+        "disputes": [
+            [position, ", ".join(f"{who} says {labels[stage]}" for who, stage in opinions.items())]
+            for position, opinions in reviewed.disputes().items()
+        ],
+        "differs": np.asarray(reviewed.parts.get("differs", ()), int).tolist(),
         "is_finished": row["review"] == "finished",
     }
-
-
-def last_answer(reviewed: Reviewed) -> Entry | None:
-    """Give the answer that undo would take back: the page's last, and in an audit its own."""
-    for entry in reversed(reviewed.entries):
-        if entry["action"] == "audit" and reviewed.audited is not None:
-            break
-        if entry["action"] == "answer" and entry["via"] in ("page", "audit"):
-            return entry
-    return None
 
 
 def time_of(reviewed: Reviewed, seconds: float) -> str:
@@ -125,14 +157,11 @@ def time_of(reviewed: Reviewed, seconds: float) -> str:
 def _statistics(row: dict[str, Any]) -> list[str]:
     values = {name: row[name] for name in _STATISTICS if name in row}
     return [
-        "\u2013" if np.isnan(value) else f"{value:.0f}{'%' if 'efficiency' in name else ' min'}"
+        "\u2013"
+        if np.isnan(value)
+        else f"{round(value, 1):g}{'%' if 'efficiency' in name else ' min'}"
         for name, value in values.items()
     ]
-
-
-def _checked(row: dict[str, Any]) -> dict[str, float] | None:
-    names = ("n", "accuracy", "low", "high")
-    return {name: row[f"audit_{name}"] for name in names} if "audit_n" in row else None
 
 
 def _spectrogram(reviewed: Reviewed) -> dict[str, Any]:

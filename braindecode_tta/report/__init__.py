@@ -1,23 +1,24 @@
 """One offline HTML file that says which recordings to trust, and shows why."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
 
-from ..adapter import TestTimeAdapter
-from ..assessment import Assessed, assess_recording
 from ..folder.night import Night
 from ..inputs import per_window
 from ..inputs.readers import of_raw
 from ..labels import class_names, output_numbers
-from .html import described, report_of
+from .html import report_of
+
+if TYPE_CHECKING:
+    from ..adapter import TestTimeAdapter
 
 __all__ = ["make_report"]
 
 
 def make_report(
-    adapter: TestTimeAdapter,
+    adapter: "TestTimeAdapter",
     X: Any,
     y: Any = None,
     groups: Any = None,
@@ -44,6 +45,10 @@ def make_report(
     mne.Report
         Write it with ``report.save("report.html", open_browser=False)``.
     """
+    # These need torch, which the report of a folder does without.
+    from ..assessment import Assessed, assess_recording
+    from ..pretrained import notice_for
+
     recipe = adapter.recipe(X)
     windows, results = recipe.windows(X), adapter._run(X, groups, assess_recording)
     classes, nights = adapter._classes(results.probabilities().shape[1]), {}
@@ -61,12 +66,16 @@ def make_report(
             number, *others = np.unique(windows.recording_ids()[own])
             if not others and isinstance(inputs[number], mne.io.BaseRaw):
                 recorded = of_raw(inputs[number])
-                notes = notes + night.take_clock(recorded.start, recorded.annotations)
+                notes = notes + night.take_clock(
+                    recorded.start, recorded.first_time, recorded.annotations
+                )
         if codes is not None:
             night.scored = codes[own]
             if night.is_whole(night.scored):
                 night.hypnograms["Scorer"] = night.scored, night.names
         night.summary["notes"] = " ".join(notes)
         nights[night.name] = night
-    rows = [{"recording": name, **night.summary} for name, night in nights.items()]
-    return report_of(rows, nights.__getitem__, **described(recipe))
+    is_adapted = bool(recipe.method.adapts or recipe.calibration)
+    described = {"notice": notice_for(recipe.profile), "is_adapted": is_adapted}
+    rows = [{"recording": name, **described, **night.summary} for name, night in nights.items()]
+    return report_of(rows, nights.__getitem__)

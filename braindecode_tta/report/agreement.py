@@ -1,4 +1,4 @@
-"""How a lab's nights agree with its scorers, with the night as the unit."""
+"""How a lab's nights agree with its scorers, with the person as the unit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..evaluation import compute_metrics, pooled_agreement
 from ..folder.night import Night
 from ..hypnograms.statistics import STATISTICS
+from ..labels import kappa
+from ..review.audit import pooled
 
 
 @dataclass
@@ -21,9 +22,10 @@ class Agreement:
     scored: list[np.ndarray] = field(default_factory=list)
     # The final stages: the reviewed ones, where there are any.
     found: list[np.ndarray] = field(default_factory=list)
+    subjects: list[str] = field(default_factory=list)
     errors: list[dict[str, float]] = field(default_factory=list)
 
-    def add(self, night: Night) -> None:
+    def add(self, night: Night, subject: str | None) -> None:
         """Take a night that has a scorer's stages."""
         assert night.scored is not None
         who, statistics = night.final, night.statistics()
@@ -31,6 +33,7 @@ class Agreement:
         if (both := (night.scored >= 0) & (found >= 0)).any():
             self.scored.append(night.scored[both])
             self.found.append(found[both])
+            self.subjects.append(subject or f"night {len(self.subjects)}")
         if "Scorer" in statistics and who in statistics:
             self.errors.append(
                 {k: statistics[who][k] - statistics["Scorer"][k] for k in STATISTICS}
@@ -38,9 +41,12 @@ class Agreement:
 
     def in_words(self) -> str:
         """State the pooled accuracy and kappa."""
-        nights = list(map(compute_metrics, self.scored, self.found))
-        counted = [own | {"n": len(y)} for own, y in zip(nights, self.scored, strict=True)]
-        kappas = pd.Series([own["kappa"] for own in nights]).dropna()
+        counted = [
+            {"n": len(scored), "accuracy": np.mean(scored == found), "subject": subject}
+            for scored, found, subject in zip(self.scored, self.found, self.subjects, strict=True)
+        ]
+        by_night = pd.Series(list(map(kappa, self.scored, self.found)))
+        kappas = by_night.groupby(np.array(self.subjects)).mean().dropna()
         said = f"{pooled_in_words(counted)} Mean kappa is {kappas.mean():.2f}"
         if len(kappas) < 2:
             return f"{said}."
@@ -58,9 +64,14 @@ class Agreement:
 
 def pooled_in_words(agreements: Sequence[dict[str, Any]]) -> str:
     """State the mean accuracy of nights, with its interval if there are several."""
-    pooled = pooled_agreement(agreements)
-    said = f"{pooled['accuracy']:.1%} of the stages agree, judged by {pooled['n']} epochs of"
-    if pooled["n_recordings"] == 1:
-        return f"{said} one night, which gives no interval for the lab."
-    interval = f"95% interval for the lab: {pooled['low']:.1%} to {pooled['high']:.1%}"
-    return f"{said} {pooled['n_recordings']} nights ({interval})."
+    found, n_nights = pooled(agreements), len(agreements)
+    n_people = len({item.get("subject") or k for k, item in enumerate(agreements)})
+    said = f"{found['accuracy']:.1%} of the stages agree, judged by {found['n']} epochs of"
+    if n_people == 1:
+        return (
+            f"{said} one {'night' if n_nights == 1 else 'person'}, which gives no interval for "
+            "the lab."
+        )
+    people = f" of {n_people} people" * (n_people < n_nights)
+    interval = f"95% interval for the lab: {found['low']:.1%} to {found['high']:.1%}"
+    return f"{said} {n_nights} nights{people} ({interval})."

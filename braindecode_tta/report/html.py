@@ -1,6 +1,8 @@
 """The report's tables and figures."""
 
+import io
 import warnings
+from base64 import b64encode
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
@@ -13,26 +15,20 @@ import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.metrics import confusion_matrix
 
-from ..engine import Recipe
+from .. import __version__
 from ..folder.night import Night
+from ..folder.verdicts import MEANINGS, VERDICTS
 from ..hypnograms.stages import STAGES
 from ..hypnograms.statistics import STATISTICS
-from ..pretrained import notice_for
+from ..review.cohort import UNCORRECTED
 from ..viz._recording import draw_hypnograms, plot_probabilities, plot_spectra
 from .agreement import Agreement, pooled_in_words
 
-# From the first to look at to the last, with Bootstrap's colour for each.
-VERDICTS = {
-    "doubtful": "danger",
-    "harmed": "danger",
-    "failed": "dark",
-    "unknown": "secondary",
-    "sound": "success",
-}
 _HEADINGS = {
     "recording": "Recording",
     "verdict": "Verdict",
     "correction": "Correction",
+    "subject": "Subject",
     "frozen_explained": "Explained, frozen",
     "explained": "Explained, adapted",
     "channels": "Channels",
@@ -41,6 +37,8 @@ _HEADINGS = {
     "n_bad": "Bad",
     "n_answered": "Answered",
     "n_inferred": "Inferred",
+    "agreement": "Kappa between stagers",
+    "scorer_agreement": "Agreement of scorers",
     "n_compared": "Compared",
     "kappa_frozen": "Kappa, frozen",
     "kappa": "Kappa, adapted",
@@ -50,30 +48,35 @@ _STATISTICS = (
     *("In bed", "Total sleep", "Efficiency (%)", "Sleep latency", "REM latency", "WASO"),
     *(*STAGES, "NREM", "Unscored"),
 )
-_LEGEND = (
-    "<b>Doubtful</b>: the signal changes state, and the predictions do not follow it. "
-    "<b>Harmed</b>: the frozen network follows it clearly better. <b>Unknown</b>: too short, or "
-    "one state only. <b>Sound</b>: the predictions follow the states, which does not prove that "
-    "each has its right name. <b>Explained</b> is the share of the signal's lasting changes that "
+_LEGEND = " ".join(
+    f"<b>{name.capitalize()}</b>: {meaning}" for name, meaning in MEANINGS.items()
+) + (
+    " <b>Explained</b> is the share of the signal's lasting changes that "
     "the stages account for: about 0.4 to 0.8 over a night that is staged well. <b>Frozen</b> is "
     "the network without adaptation. In a review, a person gave the stage of the <b>answered</b> "
     "epochs, and the <b>inferred</b> ones changed as a result."
 )
 
 
-def described(recipe: Recipe) -> dict[str, Any]:
-    """Give what :func:`report_of` must know of an adapter."""
-    is_adapted = bool(recipe.method.adapts or recipe.calibration)
-    return {"notice": notice_for(recipe.profile), "is_adapted": is_adapted}
+def picture_of(night: Night, is_adapted: bool) -> bytes:
+    """Draw a night as a PNG."""
+    with _names_as_text():
+        _draw(night, is_adapted).savefig(content := io.BytesIO(), format="png", dpi=100)
+    return content.getvalue()
 
 
 def report_of(
     rows: Sequence[dict[str, Any]],
     night: Callable[[str], Night],
-    notice: str | None,
-    is_adapted: bool,
+    picture: Callable[[Night, bool], bytes] = picture_of,
+    cohort: pd.DataFrame | None = None,
+    warning: str | None = None,
 ) -> mne.Report:
-    """Build the report from rows of the summary, asking for one night at a time."""
+    """Build the report from rows of the summary, asking for one night at a time.
+
+    Each row also has its stager's ``notice``, and ``is_adapted``.
+    """
+    notices = dict.fromkeys(filter(None, [warning, *(row["notice"] for row in rows)]))
     rows = [
         {"recording": row["recording"], "verdict": "failed", "error": row["error"]}
         | {"correction": f"{row['error']} {row.get('notes', '')}".strip()}
@@ -82,28 +85,56 @@ def report_of(
         for row in rows
     ]
     rows = sorted(rows, key=lambda row: list(VERDICTS).index(row["verdict"]))
-    report = mne.Report(title="braindecode-tta", image_format="png", verbose="error")
-    above = f'<p class="alert alert-info">{notice}</p>' if notice else ""
-    report.add_html(above + _overview(rows), "Recordings", tags=("summary",))
+    report = mne.Report(title="braindecode-tta", verbose="error")
+    above = "".join(f'<p class="alert alert-info">{escape(notice)}</p>' for notice in notices)
+    below = f'<p class="small">Made by braindecode-tta {__version__}.</p>'
+    report.add_html(above + _overview(rows) + below, "Recordings", tags=("summary",))
+    if cohort is not None:
+        report.add_html(_cohort(cohort), "The cohort, in minutes", tags=("summary",))
     agreements: dict[tuple[str, ...], Agreement] = {}
     for number, row in enumerate(rows, 1):
         if row.get("error"):
             continue
-        drawn, title = night(row["recording"]), _printable(f"{number}. {row['recording']}")
+        drawn, is_adapted = night(row["recording"]), row["is_adapted"]
         caption = f"Correction: {row['correction']}. {_lights(drawn)}{row.get('notes', '')}"
-        place: Any = {"tags": (row["verdict"],), "section": title}
-        with _names_as_text():
-            figure = _draw(drawn, is_adapted)
-            report.add_figure(figure, "Hypnogram", caption=_printable(caption), **place)
-        if statistics := {
-            k: v for k, v in drawn.statistics().items() if is_adapted or k != "Adapted"
-        }:
-            report.add_html(_statistics(statistics), "Sleep statistics, in minutes", **place)
-        if drawn.scored is not None:
-            agreements.setdefault(drawn.names, Agreement(drawn.names)).add(drawn)
+        html = (
+            f'<figure id="night-{number}" style="scroll-margin-top: 8em">'
+            '<img class="img-fluid" alt="Hypnogram" '
+            f'src="data:image/png;base64,{b64encode(picture(drawn, is_adapted)).decode()}">'
+            f'<figcaption class="figure-caption">{escape(_printable(caption))}</figcaption>'
+            "</figure>"
+        )
+        statistics = {k: v for k, v in drawn.statistics().items() if is_adapted or k != "Adapted"}
+        html += f"<h6>Sleep statistics, in minutes</h6>{_statistics(statistics)}" * bool(statistics)
+        # MNE makes its own links of a title, which must begin with a letter to be found.
+        report.add_html(
+            html, _printable(f"Night {number}: {row['recording']}"), tags=(row["verdict"],)
+        )
+        if drawn.scored is not None and not row.get("same_as"):
+            agreements.setdefault(drawn.names, Agreement(drawn.names)).add(
+                drawn, row.get("subject")
+            )
     for agreement in agreements.values():
         _add_agreement(report, agreement)
     return report
+
+
+def _cohort(table: pd.DataFrame) -> str:
+    names = dict(zip(STATISTICS, _STATISTICS, strict=True))
+    cells = [
+        [
+            names[str(name)],
+            *(
+                "" if np.isnan(v) else f"{v:.1f}"
+                for v in row[["uncorrected", "mean", "low", "high"]]
+            ),
+        ]
+        for name, row in table.iterrows()
+    ]
+    n_people, n_checked = table.n_subjects.max(), table.n_checked.max()
+    said = f"Corrected by the accuracy checks of {n_checked} of them." if n_checked else UNCORRECTED
+    headings = ["", "Uncorrected", "Corrected" if n_checked else "Mean", "95% interval, from", "to"]
+    return f"<p>Means over {n_people} people. {said}</p>{_table(headings, cells)}"
 
 
 def _add_agreement(report: mne.Report, agreement: Agreement) -> None:
@@ -135,9 +166,8 @@ def _names_as_text() -> Iterator[None]:
 
 def _lights(night: Night) -> str:
     return "".join(
-        f"Lights {state} at {night.clock(time) or f'{time:g} s'}. "
-        for state, time in zip(("off", "on"), night.lights, strict=True)
-        if time is not None
+        f"{switch} at {night.clock(time) or f'{time:g} s'}. "
+        for time, switch in night.lights.marks()
     )
 
 
@@ -146,7 +176,7 @@ def _printable(value: object) -> str:
 
 
 def _overview(rows: Sequence[dict[str, Any]]) -> str:
-    columns = [name for name in _HEADINGS if any(name in row for row in rows)]
+    columns = [name for name in _HEADINGS if any(row.get(name) not in (None, "") for row in rows)]
 
     def cell(name: str, value: Any) -> str:
         if name == "verdict":
@@ -163,9 +193,13 @@ def _overview(rows: Sequence[dict[str, Any]]) -> str:
         [cell(name, row.get(name)) for name in (columns[:3] if row.get("error") else columns)]
         for row in rows
     ]
+    for number, (row, own) in enumerate(zip(rows, cells, strict=True), 1):
+        own[0] = own[0] if row.get("error") else f'<a href="#night-{number}">{own[0]}</a>'
     table = _table([_HEADINGS[name] for name in columns], cells)
     audits = [
-        {"n": r["audit_n"], "accuracy": r["audit_accuracy"]} for r in rows if r.get("audit_n")
+        {"n": row["audit_n"], "accuracy": row["audit_accuracy"], "subject": row.get("subject")}
+        for row in rows
+        if row.get("audit_n") and not row.get("same_as")
     ]
     checked = f"<p>In the accuracy checks, {pooled_in_words(audits)}</p>" if audits else ""
     return f'{table}{checked}<p class="small">{_LEGEND}</p>'
@@ -206,7 +240,7 @@ def _draw(night: Night, is_adapted: bool) -> Figure:
     probabilities = night.laid(night.adapted * ~night.bad[:, None], 0)
     plot_probabilities(probabilities, night.names, night.duration, axes["B"])
     for ax in (axes["A"], axes["B"]):
-        for time in filter(None, night.lights):
+        for time, _ in night.lights.marks():
             ax.axvline((time - night.origin) / 3600, color="black", linestyle=":", linewidth=1)
         if ticks := night.ticks():
             ax.set_xticks([(time - night.origin) / 3600 for time in ticks], ticks.values())

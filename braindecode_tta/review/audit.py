@@ -1,12 +1,15 @@
 """The agreement of a recording's stages with a person, from windows that were drawn at random."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 # One of fewer answers than this would move a night's minutes by over a tenth of the night.
 FEWEST = 10
+# From this many answers on, a recording counts in full among others.
+_IN_FULL = 20
 
 
 @dataclass(frozen=True)
@@ -71,3 +74,24 @@ class Audit:
         whole = (self.n_answered + self.n_open * estimates) / max(self.n_answered + self.n_open, 1)
         found = dict(zip(("accuracy", "low", "high"), whole.tolist(), strict=True))
         return {"n": n, **found, "n_right": n_right, "n_drawn": len(self.positions)}
+
+
+def pooled(agreements: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """Pool results of :meth:`Audit.agreement`. Those with one ``subject`` count as one."""
+    sizes = np.array([item["n"] for item in agreements])
+    shares, weights = np.array([item["accuracy"] for item in agreements]), sizes.clip(max=_IN_FULL)
+    names = [item.get("subject") or ("night", k) for k, item in enumerate(agreements)]
+    people = np.array([names.index(name) for name in names])
+    totals = np.bincount(people, weights)
+    shares = np.bincount(people, weights * shares)[totals > 0] / totals[totals > 0]
+    weights = totals[totals > 0].clip(max=_IN_FULL)
+    n, mean, margin = int(sizes.sum()), float(np.average(shares, weights=weights)), np.inf
+    if len(shares) > 1:
+        # Kish's effective number of people, which is their number if all count in full.
+        n_effective = weights.sum() ** 2 / np.square(weights).sum()
+        between = np.average((shares - mean) ** 2, weights=weights) / (n_effective - 1)
+        # Audits that agree by chance are still no surer than their answers allow.
+        error = np.sqrt(max(between, (mean * (1 - mean) + 1 / n) / n))
+        margin = float(stdtrit(n_effective - 1, 0.975) * error)
+    interval = {"low": max(mean - margin, 0.0), "high": min(mean + margin, 1.0)}
+    return {"n_recordings": len(agreements), "n": n, "accuracy": mean, **interval}

@@ -4,14 +4,13 @@ from typing import Any
 
 import mne
 import numpy as np
-import torch
 
 from ..hypnograms.stages import PROBABILITY, STAGES, stage_of_word
-from ..inputs import Layout, Windows, as_array, as_windows, split_recordings
-from ..inputs.kinds import is_list_of_recordings
+from ..inputs import Layout, Windows, as_array, split_recordings
+from ..inputs.arrays import is_tensor
 from ..labels import class_names, scored
-from ..network.shapes import canonical
 from ..utils.bands import band_amplitudes, channel_covariances
+from ..utils.shapes import canonical
 from ..utils.usable import usable
 
 
@@ -22,8 +21,9 @@ def checked_probabilities(probabilities: Any, classes: Any) -> tuple[np.ndarray,
     if names and classes is not None and all(isinstance(name, str) for name in names):
         probabilities = probabilities.iloc[:, _columns_by_heading(names, list(classes))]
     try:
-        is_tensor = isinstance(probabilities, torch.Tensor)
-        values = np.array(as_array(probabilities) if is_tensor else probabilities, float)
+        values = np.array(
+            as_array(probabilities) if is_tensor(probabilities) else probabilities, float
+        )
     except (TypeError, ValueError):
         values = np.zeros(0)
     if values.ndim != 2 or values.shape[1] < 2 or not len(values):
@@ -59,6 +59,9 @@ def _columns_by_heading(headings: list[str], classes: list) -> np.ndarray:
 
 def one_recording(X: Any, n_windows: int) -> Windows:
     """Cut ``X`` into the windows that a stager gave this many rows for."""
+    # These need torch, which the review of a staged folder does without.
+    from ..inputs.kinds import as_windows, is_list_of_recordings
+
     if is_list_of_recordings(X):
         _require_count_of_one(len(X))
         (X,) = X
@@ -94,9 +97,10 @@ def measured(windows: Windows, sfreq: float) -> tuple[np.ndarray, np.ndarray | N
     for x in windows.blocks():
         x = np.array(x, float).reshape(len(x), *canonical(x.shape[1:]))
         bands.append(band_amplitudes(x, windows.layout.sfreq or sfreq))
-        covariances.append(channel_covariances(x))
+        if (own := channel_covariances(x)) is not None:
+            covariances.append(own)
         flags.append(usable(x))
-    joined = None if covariances[0] is None else np.concatenate(covariances)  # type: ignore[arg-type]
+    joined = np.concatenate(covariances) if covariances else None
     return np.concatenate(bands), joined, np.concatenate(flags)
 
 

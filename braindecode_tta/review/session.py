@@ -4,9 +4,8 @@ import secrets
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils import check_random_state
 
-from ..hypnograms.statistics import stages_in
+from ..hypnograms.stages import meanings
 from ..labels import class_names, labels_of
 from ..legacy.reviews import former_posterior
 from ..order import ORDERS, Order, OrderName, has_runs
@@ -68,6 +67,8 @@ class Review:
         random_state: int | np.random.RandomState | None = None,
         order: OrderName | None = None,
     ) -> None:
+        from sklearn.utils import check_random_state  # slow to import, and the page needs none
+
         check_choice("order", order, ORDERS)
         if not (isinstance(sfreq, int | float | np.number) and 0 < sfreq < np.inf):
             raise ValueError(f"sfreq must be a sampling rate in Hz, got {sfreq!r:.60}.")
@@ -279,6 +280,13 @@ class Review:
         """
         return np.where(self._answers == _UNSCORED, _UNSCORED, self.predict_proba().argmax(1))
 
+    def answer_with(self, columns: np.ndarray) -> None:
+        """Make these all the answers: for each window a column, -1 for unscored or -2 for none.
+
+        :meta private:
+        """
+        self._answers = columns.copy()
+
     def columns_without(self, positions: np.ndarray) -> np.ndarray:
         """Give the same as if some answers had not been given.
 
@@ -296,12 +304,10 @@ class Review:
 
         :meta private:
         """
-        n_classes, columns, audit = (
-            len(self.classes_),
-            self.columns()[self._is_in_bed],
-            self._last_audit,
-        )
-        corrected = audit and audit.corrected_counts(self._answers, self._is_in_bed, n_classes)
+        n_classes, corrected = len(self.classes_), None
+        columns = self.columns()[self._is_in_bed]
+        if self._last_audit is not None:
+            corrected = self._last_audit.corrected_counts(self._answers, self._is_in_bed, n_classes)
         return np.bincount(columns[columns >= 0], minlength=n_classes), corrected, len(columns)
 
     def keep_to(self, is_in_bed: np.ndarray) -> None:
@@ -337,7 +343,7 @@ class Review:
             points = points_of(probabilities, bands, covariances, is_usable, runs)
             self._posteriors = candidates(points)
         # The classes whose first window a sleep statistic hangs on: any sleep, and REM.
-        stages = [stages_in(name) or frozenset() for name in class_names(self.classes_)]
+        stages = [group or frozenset() for group in meanings(class_names(self.classes_))]
         groups = np.array([[bool(own - {"W"}), own == {"REM"}] for own in stages]).T
         self._groups = [g for g in groups if in_runs and all(stages) and 0 < g.sum() < len(g)]
         self._answers, self._n_audits = np.full(len(gaps), _OPEN), 0

@@ -13,9 +13,9 @@ from ..inputs import Windows
 from ..labels import UNSCORED, check_order, encode
 from ..network.copying import fingerprint
 from ..network.insertion import measuring
-from ..network.shapes import canonical
 from ..order import OrderName, order_of_labels
 from ..profile import SourceProfile, summarise
+from ..utils.shapes import canonical
 from .models import output_labels
 
 

@@ -10,15 +10,16 @@ from typing import Any
 from ..answers.study import Study
 from ..evaluation._cache import digest_of
 from ..folder import tables
+from ..folder.finding import real_path
 from ..folder.night import Night
 from ..folder.ownership import locked, remove_drafts, set_aside, sha_of
 from ..folder.records import HIDDEN, Origin, Records
 from ..folder.setup import Setup
-from ..folder.staging import stage, with_options
-from ..report.html import described
+from ..folder.staging import described, stage, with_options
+from ..folder.subjects import Subjects, read_subjects
 from ..utils import storage
 from ..utils.parallel import in_parallel
-from . import summary as overview
+from . import summary
 from .summary import FIRST_COLUMNS
 
 
@@ -35,25 +36,42 @@ def opened(
 
 
 class Folder:
-    """The results of one setup."""
+    """A folder of results, while one setup stages recordings into it."""
 
     def __init__(
         self, path: Path, hidden: Path, setup: Setup, reading: dict, say: Callable[[str], None]
     ) -> None:
         self._path, self._hidden, self._setup, self._reading = path, hidden, setup, reading
         self._say = say
-        self._records, self._overviews = Records(path, hidden), overview.overviews_of(path)
-        self._reviews = Study(path, say, self._records)
-        self._settings = digest_of([{**vars(setup), "recipe": vars(setup.recipe)}, reading])
+        self._records, self._overviews = Records(path, hidden), summary.overviews_of(path)
+        self._study = Study(path, say, self._records)
+        self._settings = digest_of([setup.identity(), reading])
         self.rows: list[dict[str, Any]] = []
         if self._overviews.is_new and self._is_summary_of_format_2(path / "summary.tsv"):
             self._adopt_format_2()
+        self._study.keep_old_checks()
+
+    def take_subjects(self, table: Path, recordings: list[Path]) -> None:
+        """Note whose night each recording is, among these and those that the folder has."""
+        contents = {
+            Path(self._records[n]["source"]): self._records[n].get("content") for n in self._records
+        }
+        contents |= {real_path(path): Origin.of(path, [], "").content for path in recordings}
+        found = read_subjects(table, list(contents), self._say)
+        for path in (path for path in recordings if real_path(path) not in found):
+            self._say(f"{table} has no row for {path}.")
+        Subjects(self._hidden).keep(
+            {key: who for path, who in found.items() if (key := contents[path])}
+        )
 
     def run(self, nights: Mapping[Path, list[Path]], n_jobs: int = 1) -> Iterator[dict[str, Any]]:
         """Stage recordings, each with its hypnograms, and yield their rows of the summary."""
         if not n_jobs:
             raise ValueError("The number of jobs must be 1 or more, or -1 for all cores.")
-        origins = {path: Origin.of(path, own, self._settings) for path, own in nights.items()}
+        origins = {
+            path: Origin.of(path, own + self._setup.files(path), self._settings)
+            for path, own in nights.items()
+        }
         current = {path: self._records.current(path, origin) for path, origin in origins.items()}
         tasks = [
             partial(_attempt, path, self._setup, hypnograms, self._reading)
@@ -62,16 +80,32 @@ class Folder:
         ]
         results = in_parallel(tasks, n_jobs)
         for path, name in current.items():
-            row = self._row(name) if name else self._staged(path, origins[path], next(results))
-            self.rows.append({"file": str(path), "notes": "", "error": ""} | row)
-            yield overview.with_review(self.rows[-1], self._reviews)
+            if name:
+                row = self._row(name, *self._records.take_over(name))
+            else:
+                row = self._staged(path, origins[path], next(results))
+            self.rows.append(
+                {"file": str(path), "source": origins[path].source, "notes": "", "error": ""} | row
+            )
+            yield summary.with_review(self.rows[-1], self._study)
 
     def finish(self, with_report: bool) -> None:
         """Write the summary and the report, and keep what a review needs to write them again."""
-        run = {"rows": self.rows, "settings": self._settings, "with_report": with_report}
-        run |= described(self._setup.recipe)
+        sources = {row["source"] for row in self.rows}
+        earlier = [
+            row
+            for row in (summary.last_run(self._study) or {}).get("rows", ())
+            # A failure is listed until its recording is staged, or has gone.
+            if not row["error"]
+            or ("source" in row and row["source"] not in sources and Path(row["source"]).exists())
+        ]
+        rows = summary.staged_rows(self._study, [*earlier, *self.rows])
+        run = {"rows": rows, "settings": self._settings, "with_report": with_report}
+        run |= described(self._setup)
         storage.write(self._hidden / "last.run", "run", run)
-        overview.write(self._reviews, run, with_report)
+        summary.write(self._study, run, with_report)
+        if mixed := summary.mixed_versions(self._study):
+            self._say(mixed)
 
     def _row(self, name: str, *notes: str) -> dict[str, Any]:
         row = {"recording": name, **self._records.summary(name)}
@@ -116,6 +150,8 @@ def _attempt(path: Path, setup: Setup, hypnograms: list[Path], reading: dict) ->
         return stage(path, path.stem, setup, hypnograms, reading)
     except (ValueError, OSError) as error:
         cause = with_options(str(error))
+    except MemoryError:
+        cause = "There is not enough memory to stage it. Use fewer --jobs, or split the recording."
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
     if path.is_symlink() and not path.exists():

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from ..inputs import as_windows
 from ..network import Network
 from ..network.outputs import Output
-from ..network.shapes import PerWindowError
 from ..source.models import trained_module
+from ..utils.shapes import PerWindowError
 
 
 def probed_example(model: Any, example: Any, output: Output = None) -> tuple[Network, Tensor]:

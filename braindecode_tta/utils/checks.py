@@ -1,5 +1,6 @@
 """Argument checks that say what is wrong and what would be right."""
 
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -69,3 +70,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs the package {module}. Install braindecode-tta with its {extra!r} "
             f'extra: pip install "braindecode-tta[{extra}]".'
         ) from error
+
+
+def is_tensor(value: object) -> bool:
+    """Tell a tensor without importing torch, which whoever has made one has done."""
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)

@@ -12,8 +12,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 import safetensors.numpy
-import torch
 from safetensors import SafetensorError, safe_open
+
+from .. import __version__
+from .checks import is_tensor
 
 FORMAT_VERSION = 6
 # These kinds have not changed since version 4. They keep it, so that more releases can read them.
@@ -27,6 +29,8 @@ class Saved(dict[str, Any]):
     """The content of a file, with the format version by which its reader upgrades it."""
 
     version = FORMAT_VERSION
+    # The release that wrote it. Those before 0.5.0 all called themselves this.
+    release = "0.1.0"
 
 
 def as_path(path: PathLike) -> Path:
@@ -76,6 +80,7 @@ def write(path: PathLike, kind: str, content: dict[str, Any], version: int | Non
     metadata = {
         "format": f"braindecode-tta {kind}",
         "format_version": str(version or _version_of(kind)),
+        "release": __version__,
         "content": tree,
         "checksum": _checksum(tree, arrays),
     }
@@ -109,7 +114,7 @@ def read(path: PathLike, kind: str) -> Saved:
     if not version.isdecimal() or metadata.get("checksum") != _checksum(tree, arrays):
         raise ValueError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
     content = Saved(_decode(json.loads(tree), arrays))
-    content.version = int(version)
+    content.version, content.release = int(version), metadata.get("release", Saved.release)
     return content
 
 
@@ -136,7 +141,7 @@ def require_same(path: PathLike, name: str, saved: Any, present: Any) -> None:
 
 def plain(value: Any) -> Any:
     """Give equal values one form, which is also the one that they are read back in."""
-    if isinstance(value, np.ndarray | np.generic | torch.Tensor):
+    if isinstance(value, np.ndarray | np.generic) or is_tensor(value):
         value = value.tolist()
     if isinstance(value, tuple | list):
         return tuple(map(plain, value))
@@ -159,12 +164,10 @@ def _checksum(tree: str, arrays: dict[str, np.ndarray]) -> str:
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    if isinstance(value, torch.Tensor | np.ndarray):
+    if is_tensor(value) or isinstance(value, np.ndarray):
         name = str(len(arrays))
-        is_tensor = isinstance(value, torch.Tensor)
-        array = value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else value
-        arrays[name] = np.array(array, order="C")
-        return {"tensor" if is_tensor else "array": name}
+        arrays[name] = np.array(value.numpy(force=True) if is_tensor(value) else value, order="C")
+        return {"tensor" if is_tensor(value) else "array": name}
     if isinstance(value, dict):
         if not all(isinstance(key, str) for key in value):  # JSON would make them text
             return {"pairs": _encode(list(value.items()), arrays)}
@@ -191,5 +194,7 @@ def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if "pairs" in value:
         return dict(_decode(value["pairs"], arrays))
     if "tensor" in value:
+        import torch  # slow to import, and a folder of results holds no tensor
+
         return torch.from_numpy(arrays[value["tensor"]])
     return arrays[value["array"]]

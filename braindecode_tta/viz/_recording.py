@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..correction.states import coherence
-from ..datasets import STAGES
+from ..hypnograms.stages import STAGES, from_the_top
 from ..utils.checks import check_choice
 from ._style import (
     BLUE,
@@ -59,11 +59,6 @@ def plot_hypnograms(
     if len(set(map(len, tracks.values()))) != 1:
         raise ValueError("Give at least one of true, frozen and adapted, all of the same length.")
     return draw_hypnograms(tracks, epoch_length, class_names, ax)
-
-
-def from_the_top(class_names: Sequence[str]) -> list[str]:
-    """Order classes as sleep labs draw them."""
-    return ["W", "REM", "N1", "N2", "N3"] if set(class_names) == set(STAGES) else list(class_names)
 
 
 def draw_hypnograms(

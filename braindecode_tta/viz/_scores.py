@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from sklearn.metrics import ConfusionMatrixDisplay, confusion_matrix
 
-from ..datasets import STAGES
-from ..evaluation._metrics import calibration_bins, summarize, with_gains
+from ..hypnograms.stages import STAGES
 from ..inputs import per_window
 from ..labels import output_numbers
 from ..utils.checks import check_choice
@@ -61,6 +60,9 @@ def plot_gains(
     shift = shifts[0] if shift is None and len(shifts) == 1 else shift
     check_choice("shift", shift, shifts)
     results = results[results["shift"] == shift]
+    # That imports torch, which the report of a folder does without.
+    from ..evaluation._metrics import summarize, with_gains
+
     gains = with_gains(results, metric, against)
     summary = summarize(results, metric, against).set_index("method")
     methods = gains[gains.method != against].groupby("method", sort=False).gain
@@ -209,6 +211,8 @@ def plot_reliability(
     Figure
         The figure.
     """
+    from ..evaluation._metrics import calibration_bins
+
     curves = probabilities if isinstance(probabilities, Mapping) else {"Model": probabilities}
     ax = new_axes(ax, (4, 4))
     ax.plot([0, 1], [0, 1], ":", color=GREY, linewidth=1)

@@ -1,61 +1,140 @@
 // Talking to the server, and showing at once when that fails. All names are set as text.
 "use strict";
 
-const TOKEN = new URLSearchParams(location.search).get("token");
+const TOKEN = new URLSearchParams(location.search).get("token") ?? "";
+// In milliseconds: the silence after which the server counts as gone, and a step as slow or lost.
+const GONE = 3000;
+const SLOW = 2500;
+const GIVEN_UP = 20000;
+
+/** @type {(id: string) => any} */
 const $ = (id) => document.getElementById(id);
+/** @type {(share: number) => string} */
 const percent = (share) => `${Math.round(100 * share)}%`;
+/** @type {(n: number, noun: string) => string} */
 const counted = (n, noun) => `${n} ${noun}${n === 1 ? "" : "s"}`;
 
-function make(tag, properties, ...children) {
+/** The server's refusal has its status. An error with none means that no answer came. */
+class ServerError extends Error {
+  /**
+   * @param {string} message
+   * @param {number} [status]
+   */
+  constructor(message, status) {
+    super(message);
+    this.status = status;
+  }
+}
+
+/** @type {(tag: string, properties: object, ...children: (Node | string)[]) => any} */
+const make = (tag, properties, ...children) => {
   const element = Object.assign(document.createElement(tag), properties);
   element.append(...children);
   return element;
-}
+};
 
+/** @type {(tag: string, cells: (Node | string)[]) => HTMLElement} */
 const tableRow = (tag, cells) => make("tr", {}, ...cells.map((cell) => make(tag, {}, cell)));
 
-function badge(word) {
+/** @type {(word: string, title?: string) => HTMLElement} */
+const badge = (word, title = "") => {
   const sign = { sound: "✓ ", finished: "✓ ", doubtful: "! ", harmed: "! " }[word] ?? "";
-  return make("span", { className: `badge ${word}` }, sign + word);
-}
+  return make("span", { className: `badge ${word}`, title }, sign + word);
+};
 
+/** @param {string | null | undefined} message */
 function alertWith(message) {
   $("alert").textContent = message ?? "";
   $("alert").hidden = !message;
 }
 
-async function ask(path, { query = [], body, signal } = {}) {
+function closeDialogs() {
+  for (const dialog of document.querySelectorAll("dialog")) if (dialog.id !== "lost") dialog.close();
+}
+
+// Set when the server did not answer. The page then acts on nothing until it has been redrawn.
+let wasCut = false;
+let nSlow = 0;
+
+/** @returns {never} */
+function cut() {
+  wasCut = true;
+  if (!$("lost").open) $("lost").showModal();
+  throw new ServerError("The server does not answer.");
+}
+
+/**
+ * @typedef {{query?: string[][], body?: object, patience?: number}} Request
+ * @param {string} path
+ * @param {Request} request
+ * @returns {Promise<{content: Blob, headers: Headers}>}
+ */
+async function ask(path, { query = [], body, patience = GIVEN_UP } = {}) {
   const address = `${path}?${new URLSearchParams([["token", TOKEN], ...query])}`;
-  const posting = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
-  const response = await fetch(address, { signal, ...(body && posting) }).catch(() => null);
-  // A server that was started again has another token, and refuses this page.
-  if (!response || response.status === 403) {
-    if (!$("lost").open) $("lost").showModal();
-    throw new Error("The server does not answer.");
+  const headers = { "Content-Type": "application/json" };
+  const posting = body && { method: "POST", headers, body: JSON.stringify(body) };
+  let isSlow = false;
+  const timer = setTimeout(() => {
+    isSlow = patience === GIVEN_UP;
+    nSlow += Number(isSlow);
+    $("slow").hidden = !nSlow;
+  }, SLOW);
+  let response;
+  let content;
+  try {
+    response = await fetch(address, { signal: AbortSignal.timeout(patience), ...posting });
+    content = await response.blob();
+  } catch {
+    cut();
+  } finally {
+    clearTimeout(timer);
+    nSlow -= Number(isSlow);
+    $("slow").hidden = !nSlow;
   }
-  $("lost").close();
-  if (response.ok) return response;
-  throw Object.assign(new Error((await response.json()).error), { status: response.status });
+  if (response.ok) return { content, headers: response.headers };
+  // A server that was started again has another token. A tunnel answers with a page of its own.
+  if (response.status === 403 || content.type !== "application/json") cut();
+  throw new ServerError(JSON.parse(await content.text()).error, response.status);
 }
 
-const get = async (path, options) => (await ask(path, options)).json();
+/** @type {(path: string, request?: Request) => Promise<any>} */
+const get = async (path, request) => JSON.parse(await (await ask(path, request)).content.text());
 
+/** @param {string} path */
 async function download(path) {
-  const response = await ask(path);
-  const header = response.headers.get("Content-Disposition");
-  const [, encoded] = header.match(/filename\*=UTF-8''(.+)$/) ?? [];
-  const name = encoded ? decodeURIComponent(encoded) : header.match(/filename="?(.+?)"?$/)[1];
-  make("a", { href: URL.createObjectURL(await response.blob()), download: name }).click();
+  // The report of many nights takes minutes to draw. A server that hangs is seen by the watch.
+  const { content, headers } = await ask(path, { patience: 3600000 });
+  const header = headers.get("Content-Disposition") ?? "";
+  const encoded = header.match(/filename\*=UTF-8''(.+)$/)?.[1];
+  const name = encoded ? decodeURIComponent(encoded) : header.match(/filename="?(.+?)"?$/)?.[1];
+  make("a", { href: URL.createObjectURL(content), download: name }).click();
 }
 
-let isWatching = false;
-setInterval(async () => {
-  if (isWatching) return;
-  isWatching = true;
-  await ask("alive").catch(() => {}); // ask has shown it
-  isWatching = false;
-}, 1000);
+/** @type {string | null} */
+let lastTrouble = null;
 
+async function watch() {
+  try {
+    const { trouble } = await get("alive", { patience: GONE });
+    if (trouble && trouble !== lastTrouble) alertWith(trouble);
+    lastTrouble = trouble;
+    if (wasCut) {
+      await redraw();
+      wasCut = false;
+      $("lost").close();
+    }
+  } catch (error) {
+    // With no answer, the dialog says so already.
+    if (!(error instanceof ServerError) || error.status) {
+      wasCut = false;
+      $("lost").close();
+      alertWith(/** @type {Error} */ (error).message);
+    }
+  }
+  setTimeout(watch, 1000);
+}
+
+setTimeout(watch, 1000);
 addEventListener("unhandledrejection", ({ reason }) => $("lost").open || alertWith(reason.message));
-$("lost").addEventListener("cancel", (event) => event.preventDefault());
+$("lost").addEventListener("cancel", (/** @type {Event} */ event) => event.preventDefault());
 $("alert").addEventListener("click", () => alertWith(null));

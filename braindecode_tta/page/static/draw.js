@@ -1,22 +1,31 @@
 // The two canvases: the whole night, and one epoch's traces.
 "use strict";
 
-const INK = "#1c2530", QUIET = "#56616e", GRID = "#e6eaee", BLUE = "#0b62a4", ORANGE = "#b84a00";
-const LEFT = 96, RIGHT = 14;
+const INK = "#1c2530";
+const QUIET = "#56616e";
+const GRID = "#e6eaee";
+const BLUE = "#0b62a4";
+const ORANGE = "#b84a00";
+const LEFT = 96;
+const RIGHT = 14;
 
+/** @param {HTMLCanvasElement} canvas */
 function surface(canvas) {
   const { width, height } = canvas.getBoundingClientRect();
   canvas.width = Math.round(width * devicePixelRatio);
   canvas.height = Math.round(height * devicePixelRatio);
-  const pen = canvas.getContext("2d");
+  const pen = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
   pen.scale(devicePixelRatio, devicePixelRatio);
   Object.assign(pen, { font: "12px system-ui, sans-serif", textBaseline: "middle", lineJoin: "round" });
+  /** @type {(colour: string | CanvasPattern | null, ...place: [number, number, number, number]) => void} */
   const box = (colour, ...place) => Object.assign(pen, { fillStyle: colour }).fillRect(...place);
+  /** @type {(words: string, x: number, y: number, align: CanvasTextAlign, colour?: string) => void} */
   const write = (words, x, y, textAlign, fillStyle = QUIET) =>
     Object.assign(pen, { textAlign, fillStyle }).fillText(words, x, y, textAlign === "right" ? x - 4 : undefined);
   return { pen, width, height, box, write };
 }
 
+/** @param {Night["spectrogram"]} spectrogram */
 function pictureOf({ pixels, width }) {
   const bytes = Uint8ClampedArray.from(atob(pixels), (letter) => letter.charCodeAt(0));
   const picture = make("canvas", { width, height: bytes.length / 4 / width });
@@ -24,6 +33,7 @@ function pictureOf({ pixels, width }) {
   return picture;
 }
 
+/** @param {CanvasRenderingContext2D} pen */
 function hatching(pen) {
   const tile = make("canvas", { width: 5, height: 5 });
   const own = Object.assign(tile.getContext("2d"), { fillStyle: "#eceff2" });
@@ -33,17 +43,32 @@ function hatching(pen) {
   return pen.createPattern(tile, "repeat");
 }
 
-// The share of the night's length that a click on the overview points at.
+/**
+ * The share of the night's length that a click on the overview points at.
+ * @param {HTMLCanvasElement} canvas
+ * @param {number} clientX
+ */
 function shareAt(canvas, clientX) {
   const { left, width } = canvas.getBoundingClientRect();
   return (clientX - left - LEFT) / (width - LEFT - RIGHT);
 }
 
+/**
+ * @param {HTMLCanvasElement} canvas
+ * @param {Night} night
+ * @param {State} state
+ * @param {number} position
+ */
 function drawOverview(canvas, night, state, position) {
   const { pen, width, height, box, write } = surface(canvas);
-  const step = (width - LEFT - RIGHT) / (night.slots.at(-1) + 1);
-  const xOf = (k) => LEFT + step * night.slots[k], xAt = (seconds) => LEFT + (step * seconds) / night.duration;
-  const top = 76, bottom = height - 36;
+  const step = (width - LEFT - RIGHT) / (night.slots[night.slots.length - 1] + 1);
+  /** @type {(position: number) => number} */
+  const xOf = (k) => LEFT + step * night.slots[k];
+  /** @type {(seconds: number) => number} */
+  const xAt = (seconds) => LEFT + (step * seconds) / night.duration;
+  const top = 76;
+  const bottom = height - 36;
+  /** @type {(stage: number) => number} */
   const yOf = (stage) => top + ((bottom - top) * night.levels[stage]) / (night.classes.length - 1);
 
   pen.drawImage(night.picture, LEFT, 10, width - LEFT - RIGHT, 54);
@@ -68,8 +93,12 @@ function drawOverview(canvas, night, state, position) {
       pen.lineTo(xOf(k) + step, yOf(stage) + 0.5);
     });
     Object.assign(pen, { strokeStyle: QUIET, lineWidth: 1 }).stroke();
+    /** @type {(position: number) => [number, number]} */
     const mark = (k) => [xOf(k) + step / 2, state.classes[k] < 0 ? bottom + 10 : yOf(state.classes[k]) + 0.5];
-    state.sources.forEach((source, k) => source === "inferred" && box(BLUE, xOf(k), mark(k)[1] - 4, Math.max(step, 1.5), 8));
+    state.sources.forEach((source, k) => {
+      if (source === "inferred") box(BLUE, xOf(k), mark(k)[1] - 4, Math.max(step, 1.5), 8);
+    });
+    for (const k of state.differs) box(QUIET, xOf(k), 66, Math.max(step, 1), 3);
     state.sources.forEach((source, k) => {
       if (source !== "scorer") return;
       pen.beginPath();
@@ -92,10 +121,19 @@ function drawOverview(canvas, night, state, position) {
   write("▼", xOf(position) + step / 2, 5, "center", ORANGE);
 }
 
-function drawTraces(canvas, epoch, duration, gain) {
-  const { pen, width, height, box, write } = surface(canvas);
+/**
+ * @param {HTMLCanvasElement} canvas
+ * @param {Epoch} epoch
+ * @param {number} duration
+ */
+function drawTraces(canvas, epoch, duration) {
+  const sheet = surface(canvas);
+  const { width, height, box, write } = sheet;
   if (!epoch.lanes) return;
-  const span = width - LEFT - RIGHT, floor = height - 20, pitch = floor / epoch.lanes.length;
+  const span = width - LEFT - RIGHT;
+  const floor = height - 20;
+  const pitch = floor / epoch.lanes.length;
+  /** @type {(seconds: number) => number} */
   const xAt = (seconds) => LEFT + (span * (seconds + epoch.onset - epoch.start)) / (epoch.stop - epoch.start);
   const labelEvery = duration > 10 ? 5 * Math.ceil(duration / 60) : 1;
   box("#f1f3f6", LEFT, 0, xAt(0) - LEFT, floor);
@@ -106,36 +144,46 @@ function drawTraces(canvas, epoch, duration, gain) {
     if (isLabelled) write(`${second} s`, xAt(second), floor + 11, "center");
   }
   for (const edge of [0, duration]) box(QUIET, Math.round(xAt(edge)), 0, 1, floor);
-
-  // The pixels from the middle of a lane to its reach. A lone trace is not blown up.
-  const reach = (gain * Math.min(pitch, 170)) / 2;
   epoch.lanes.forEach((lane, row) => {
-    const middle = pitch * (row + 0.5), isRoomy = pitch > 46;
-    write(lane.name, LEFT - 8, middle - 14 * isRoomy, "right", INK);
-    if (isRoomy) write(lane.about, LEFT - 8, middle + 1, "right");
-    if (lane.microvolts) {
-      // 75 µV is what a slow wave must span, so that is the bar wherever it fits.
-      const fits = (size) => (size / lane.microvolts) * reach <= 0.7 * pitch && size <= lane.microvolts;
-      const size = [500, 75, 50, 20, 10, 5, 2].find(fits) ?? 1, length = (size / lane.microvolts) * reach;
-      box(BLUE, LEFT - 4, middle - length / 2, 2, length);
-      if (isRoomy) write(`${size} µV`, LEFT - 8, middle + 16, "right", BLUE);
-      else write(`${size} µV`, LEFT + 3, middle - pitch / 2 + 6, "left", BLUE);
-      for (const side of size === 75 ? [-1, 1] : []) box("#bcd7ec", LEFT, middle + (side * length) / 2, span, 1);
-    } else if (isRoomy) {
-      write("unit unknown", LEFT - 8, middle + 16, "right");
-    }
-    pen.save();
-    pen.beginPath();
-    pen.rect(LEFT, 0, span, floor);
-    pen.clip();
-    pen.beginPath();
-    lane.values.forEach((value, k) => {
-      if (value === null) return;
-      const follows = k && lane.values[k - 1] !== null;
-      pen[follows ? "lineTo" : "moveTo"](LEFT + (span * k) / lane.values.length, middle - (reach * value) / 1000);
-    });
-    // Lines of up to one pixel are drawn many times faster than wider ones.
-    Object.assign(pen, { strokeStyle: INK, lineWidth: 1 / devicePixelRatio }).stroke();
-    pen.restore();
+    drawLane(sheet, lane, pitch * (row + 0.5), pitch);
   });
+}
+
+/**
+ * @param {ReturnType<typeof surface>} sheet
+ * @param {Lane} lane
+ * @param {number} middle
+ * @param {number} pitch
+ */
+function drawLane({ pen, width, height, box, write }, lane, middle, pitch) {
+  const span = width - LEFT - RIGHT;
+  // The pixels from the middle of a lane to its reach. A lone trace is not blown up.
+  const reach = (settingOf(lane.name).gain * Math.min(pitch, 170)) / 2;
+  const downwards = isNegativeUp(lane) ? 1 : -1;
+  const scale = `${gainWords(lane)} ${isNegativeUp(lane) ? "−↑" : "+↑"}`;
+  const isRoomy = pitch > 46;
+  write(lane.name, LEFT - 8, middle - (isRoomy ? 14 : 6), "right", INK);
+  if (isRoomy) write(lane.about, LEFT - 8, middle + 1, "right");
+  write(scale, LEFT - 8, middle + (isRoomy ? 16 : 7), "right", BLUE);
+  if (lane.trouble) write(`! ${lane.trouble}`, LEFT + 4, middle - pitch / 2 + 8, "left", ORANGE);
+  if (lane.microvolts && (lane.role === "EEG" || lane.role === "EOG")) {
+    // A slow wave must span 75 µV: from one of these lines to the other, at any gain.
+    const half = (37.5 / lane.microvolts) * reach;
+    for (const side of [-1, 1]) box("#bcd7ec", LEFT, middle + side * half, span, 1);
+    if (lane.role === "EEG") write("75 µV", LEFT + span - 2, middle - half - 6, "right", BLUE);
+  }
+  if (lane.about === "envelope") box("#bcd7ec", LEFT, middle, span, 1);
+  pen.save();
+  pen.beginPath();
+  pen.rect(LEFT, 0, span, height - 20);
+  pen.clip();
+  pen.beginPath();
+  lane.values.forEach((value, k) => {
+    if (value === null) return;
+    const follows = k && lane.values[k - 1] !== null;
+    pen[follows ? "lineTo" : "moveTo"](LEFT + (span * k) / lane.values.length, middle + (downwards * reach * value) / 1000);
+  });
+  // Lines of up to one pixel are drawn many times faster than wider ones.
+  Object.assign(pen, { strokeStyle: INK, lineWidth: 1 / devicePixelRatio }).stroke();
+  pen.restore();
 }

@@ -1,261 +1,254 @@
-// One night: which epoch is shown, and what each key and button asks of the server.
+// One night: which epoch is shown, and what each step asks of the server.
 "use strict";
 
-let night = null, state, shown, wanted, gain = 1, channels, summaryTimer;
-// While a step is under way the epoch is about to change, so a key cannot be meant for the next.
-let isBusy = false, isLoading = false, wasTooSoon = false;
+// Nobody has read an epoch this many milliseconds after it appeared: such a key was for the last one.
+const SEEN = 150;
+
+/** @type {Night | null} */
+let night = null;
+/** @type {State} */
+let state;
+/** @type {Epoch | null} */
+let shown = null;
+// When the epoch that is shown came up in reply to a step.
+let askedAt = 0;
+// Steps and moves are done one after the other. While any waits, the epoch is about to change.
+let queue = Promise.resolve();
+let nWaiting = 0;
 
 const isBlind = () => Boolean(state.audit);
-const numberOf = (position) => night.slots[position] + 1;
-const labelOf = (stage) => night.classes[stage] ?? "unscored";
-const tell = (...words) => ($("last-words").replaceChildren(...words), ($("too-soon").hidden = !wasTooSoon));
-
-async function openNight(id) {
-  night = null;
-  const found = await get(`nights/${id}`);
-  if (location.hash !== `#${id}`) return;
-  night = { ...found, path: `nights/${id}`, picture: pictureOf(found.spectrogram) };
-  state = found.state;
-  shown = null;
-  wasTooSoon = false;
-  const usual = (found.usual ?? []).join();
-  const chosen = JSON.parse(localStorage.getItem(usual) ?? "[]").filter((name) => found.channels?.includes(name));
-  channels = chosen.length ? chosen : found.usual ?? [];
-  document.title = $("name").textContent = night.name;
-  $("verdict").replaceChildren(badge(night.verdict));
-  const button = (label, keys, stage) =>
-    make("button", { onclick: () => answer(stage) }, `${label} `, keys ? make("kbd", {}, keys[0]) : "");
-  $("stages").replaceChildren(...night.classes.map((name, k) => button(name, night.keys[k], k)), button("Cannot score", "U", -1));
-  $("channel-list").replaceChildren(...(night.channels ?? []).map((name) =>
-    make("label", {}, make("input", { type: "checkbox", value: name, checked: channels.includes(name) }), ` ${name}`)));
-  $("no-traces").textContent = night.trouble ?? "";
-  $("no-traces").hidden = !night.trouble;
-  $("traces").hidden = Boolean(night.trouble);
-  tell(night.trouble ? "Without the recording, nothing can be answered." : "Give the stage of the epoch that is shown. The next one then appears.");
-  await show(state.asked ?? 0);
-}
-
-// Only the last of several quick moves is drawn.
-async function show(position) {
-  const own = night, request = Symbol();
-  wanted = { position: Math.min(Math.max(position, 0), night.slots.length - 1), request };
-  isLoading = true;
-  const query = [...channels.map((name) => ["channel", name]), ...($("filtered").checked ? [] : [["raw", ""]])];
-  try {
-    const epoch = await get(`${night.path}/epochs/${wanted.position}`, { query });
-    if (night !== own || wanted.request !== request) return;
-    shown = { ...epoch, position: wanted.position };
-    $("folder").hidden = true;
-    $("night").hidden = false;
-    render();
-    await new Promise(requestAnimationFrame);
-  } finally {
-    if (wanted.request === request) isLoading = false;
-  }
-}
-
-function about() {
-  const { position } = shown, isAsked = position === state.asked;
-  if (isBlind()) return isAsked ? "Which stage is this?" : "Looking around. Go back to the question to answer.";
-  const stage = labelOf(state.classes[position]);
-  const now = { scorer: `Answered as ${stage}.`, inferred: `Now ${stage}, inferred from your answers.`, stager: `The stager says ${stage}.` };
-  const isBad = night.bad.includes(position) && state.sources[position] !== "scorer";
-  const lead = night.trouble ? "" : state.asked === null ? "Nothing is left to ask." : isAsked ? "Which stage is this?" : "Looking around.";
-  return `${lead} ${isBad ? "Bad signal, so it is unscored." : now[state.sources[position]]}`;
-}
-
-function renderResults() {
-  const [n_recent, n_changed] = state.recent, [before, now] = state.statistics;
-  $("statistics").hidden = !night.headings.length;
-  $("statistics").tHead.replaceChildren(tableRow("th", ["", "Stager", "Now"]));
-  $("statistics").tBodies[0].replaceChildren(...night.headings.map((name, k) => tableRow("td", [name, before[k], now[k]])));
-  // The bar is full while those answers change a tenth of the night.
-  const isEarly = n_changed === null, max = night.slots.length / 10;
-  Object.assign($("left"), { max, value: isEarly ? max : n_changed });
-  $("left-words").textContent = isEarly
-    ? `This shows after ${n_recent} answers. About 40 are usual.`
-    : `Your last ${n_recent} answers changed ${counted(n_changed, "epoch")}. The fewer, the less is left. Only a check measures accuracy.`;
-  $("checked").hidden = !state.agreement;
-  if (state.agreement) $("checked").textContent = `Last check: ${agreementWords(state.agreement)}`;
-}
-
-function render() {
-  if (!night || !shown) return;
-  const blind = isBlind(), notes = [...state.notes, night.warnings].filter(Boolean);
-  $("title").textContent = `Epoch ${numberOf(shown.position)} · ${shown.time}`;
-  $("about").textContent = about();
-  $("progress").textContent = blind
-    ? `Accuracy check: epoch ${state.audit[0] + 1} of ${state.audit[1]}`
-    : `${state.n_answered} answered · ${state.n_inferred} inferred${state.is_finished ? " · finished" : ""}`;
-  $("note-text").textContent = notes.join(" ");
-  $("show-notes").textContent = state.notes.length ? "! Some answers are not applied" : "! Notes";
-  $("show-notes").hidden = blind || !notes.length;
-  $("audit").textContent = blind ? "Stop the check" : "Check accuracy";
-  $("blind").hidden = !blind;
-  for (const id of ["seeing", "verdict", "finish"]) $(id).hidden = blind;
-  if (blind) Object.assign($("drawn"), { max: state.audit[1], value: state.audit[0] });
-  else renderResults();
-  ["off", "on"].forEach((id, k) => {
-    $(`${id}-time`).textContent = `Lights ${id} ${state.lights[k]?.[1] ?? "–"}`;
-    $(`${id}-clear`).disabled = !state.lights[k];
-  });
-  for (const button of $("stages").children) button.disabled = !canAnswer();
-  for (const id of ["audit", "show-channels", "fainter", "louder"]) $(id).disabled = Boolean(night.trouble);
-  $("undo").disabled = !state.can_undo;
-  $("back").disabled = state.asked === null || shown.position === state.asked;
-  drawOverview($("overview"), night, state, shown.position);
-  drawTraces($("traces"), shown, night.duration, gain);
-}
-
-const canAnswer = () => Boolean(shown?.lanes) && !(isBlind() && shown.position !== state.asked);
-
-// Send one step, and show it only once the server has it on disk.
-async function act(body, then) {
-  wasTooSoon = isBusy || isLoading;
-  if (wasTooSoon) return ($("too-soon").hidden = false);
-  const own = night, wasBlind = isBlind();
-  isBusy = true;
-  try {
-    let next;
+/** @type {(position: number) => number} */
+const numberOf = (position) => (night?.slots[position] ?? 0) + 1;
+/** @type {(stage: number) => string} */
+const labelOf = (stage) => night?.classes[stage] ?? "unscored";
+/** @type {(...words: (Node | string)[]) => void} */
+const tell = (...words) => $("last-words").replaceChildren(...words);
+const canAnswer = () => Boolean(shown?.lanes) && !(isBlind() && shown?.position !== state.asked);
+/** @type {(action: () => unknown) => Promise<void>} */
+const inTurn = (action) => {
+  const own = night;
+  nWaiting++;
+  const done = queue.then(async () => {
     try {
-      next = await get(own.path, { body: { ...body, key: own.key, revision: state.revision, is_blind: wasBlind } });
-    } catch (error) {
-      if (error.status) alertWith(`Not saved. ${error.message}`);
-      tell(make("b", { className: "warning" }, error.status ? "Your last step was not saved." : "Your last step was not confirmed."));
-      if (error.status === 409 && night === own) state = await get(`${own.path}/state`);
-      return render();
+      if (night === own) await action();
+    } finally {
+      nWaiting--;
     }
-    alertWith(next.trouble);
-    clearTimeout(summaryTimer);
-    summaryTimer = setTimeout(() => ask("summary", { body: {} }).catch((error) => {
-      if (error.status) alertWith(`The answers are saved, but summary.tsv is out of date. ${error.message}`);
-    }), 1500);
-    if (night !== own) return;
-    state = next;
-    await then();
-    if (wasBlind && !isBlind() && state.agreement) {
-      $("agreement-words").textContent = agreementWords(state.agreement);
-      $("agreement").showModal();
-    }
-  } finally {
-    isBusy = false;
-  }
+  });
+  queue = done.then(null, () => {}); // whoever asked for it is told
+  return done;
+};
+
+/**
+ * Say that an input was not taken. The notice stays until it is dismissed.
+ * @param {string} reason
+ */
+function dropped(reason) {
+  $("dropped").append(make("li", {}, reason));
+  $("too-soon").hidden = false;
+  $("dropped").lastChild.scrollIntoView({ block: "nearest" });
 }
+
+function dismiss() {
+  $("dropped").replaceChildren();
+  $("too-soon").hidden = true;
+}
+
+/**
+ * @param {string} id
+ * @param {boolean} joins Whether to take another scorer's check before any stage is shown.
+ */
+async function openNight(id, joins) {
+  const hash = location.hash;
+  const found = await get(`nights/${id}`);
+  state = found.state;
+  if (joins && state.can_join) {
+    const body = { action: "audit joined", key: found.key, revision: state.revision };
+    state = await get(`nights/${id}`, { body });
+  }
+  if (location.hash !== hash) return;
+  /** @type {Night} */
+  const own = { ...found, path: `nights/${id}`, picture: pictureOf(found.spectrogram) };
+  night = own;
+  shown = null;
+  takeLayout(own);
+  dismiss();
+  document.title = $("name").textContent = own.name;
+  $("verdict").replaceChildren(badge(own.verdict, own.meaning));
+  /** @type {(label: string, keys: string, stage: number) => HTMLElement} */
+  const button = (label, keys, stage) => {
+    const onclick = (/** @type {MouseEvent} */ event) => answer(stage, event.timeStamp, event.detail > 1);
+    return make("button", { onclick }, `${label} `, keys ? make("kbd", {}, keys[0]) : "");
+  };
+  $("stages").replaceChildren(...own.classes.map((name, k) => button(name, own.keys[k], k)), button("Cannot score", "U", -1));
+  $("no-traces").textContent = own.trouble ?? "";
+  $("no-traces").hidden = !own.trouble;
+  $("traces").hidden = Boolean(own.trouble);
+  tell(own.trouble ? "Without the recording, nothing can be answered." : "Give the stage of the epoch that is shown. The next one then appears.");
+  await inTurn(() => show(state.asked ?? 0));
+}
+
+/** @param {number} wanted */
+async function show(wanted) {
+  const own = night;
+  if (!own) return;
+  const position = Math.min(Math.max(wanted, 0), own.slots.length - 1);
+  const query = [...layout.lanes.map(({ name }) => ["channel", name]), ...(layout.is_filtered ? [] : [["raw", ""]])];
+  const epoch = await get(`${own.path}/epochs/${position}`, { query });
+  if (night !== own) return;
+  shown = { ...epoch, position };
+  $("folder").hidden = true;
+  $("night").hidden = false;
+  render();
+  if (!document.hidden) await new Promise(requestAnimationFrame);
+}
+
+// After a cut, what was last sent may or may not have arrived. Only the server knows.
+async function redraw() {
+  if (!night) return route();
+  await inTurn(async () => {
+    if (!night) return;
+    state = await get(`${night.path}/state`);
+    tell("The connection is back. This is the night as the server has it.");
+    await show(state.asked ?? shown?.position ?? 0);
+    askedAt = performance.now();
+  });
+}
+
+/**
+ * Send one step, and show it only once the server has it on disk. Call it in turn.
+ * @param {object} step
+ * @param {() => unknown} then
+ */
+async function act(step, then) {
+  if (!night) return;
+  if (wasCut) return dropped("A step was not taken, since the server did not answer.");
+  const own = night;
+  const wasBlind = isBlind();
+  let next;
+  try {
+    next = await get(own.path, { body: { ...step, key: own.key, revision: state.revision, is_blind: wasBlind } });
+  } catch (error) {
+    if (!(error instanceof ServerError)) throw error;
+    if (error.status) alertWith(`Not saved. ${error.message}`);
+    const words = error.status ? "Your last step was not saved." : "Your last step was not confirmed.";
+    tell(make("b", { className: "warning" }, words));
+    if (error.status === 409 && night === own) state = await get(`${own.path}/state`);
+    return render();
+  }
+  alertWith(next.trouble);
+  if (night !== own) return;
+  state = next;
+  await then();
+  askedAt = performance.now();
+  if (wasBlind && !isBlind() && state.checks.length) showChecks();
+}
+
+/** @param {number} position */
+const linkTo = (position) => {
+  const onclick = (/** @type {Event} */ event) => {
+    event.preventDefault();
+    moveTo(() => position);
+  };
+  return make("a", { href: "", onclick }, `${numberOf(position)}`);
+};
 
 function changes() {
   const { changed } = state;
   if (!changed) return [];
-  const link = (k) => make("a", { href: "", onclick: (event) => (event.preventDefault(), move(k)) }, `${numberOf(k)}`);
   if (!changed.length) return [" No other epoch changed."];
-  return [` ${counted(changed.length, "other epoch")} changed: `, ...changed.slice(0, 8).flatMap((k) => [link(k), " "]), changed[8] ? "…" : ""];
+  const links = changed.slice(0, 8).flatMap((position) => [linkTo(position), " "]);
+  return [` ${counted(changed.length, "other epoch")} changed: `, ...links, changed.length > 8 ? "…" : ""];
 }
 
-function answer(stage) {
-  if (!canAnswer()) return;
+/**
+ * @param {number} stage
+ * @param {number} time When the key or the button went down.
+ * @param {boolean} isRepeat Whether the key is held, or this is the second click of a double click.
+ */
+function answer(stage, time, isRepeat) {
+  if (!shown) return;
   const { position } = shown;
-  return act({ action: "answer", position, stage }, () => {
-    tell(`Saved: epoch ${numberOf(position)} is ${labelOf(stage)}.`, ...changes());
-    return show(state.asked ?? position);
+  const what = `${labelOf(stage)}, at epoch ${numberOf(position)},`;
+  if (!shown.lanes) return dropped(`${what} was not taken: no trace is shown.`);
+  if (!canAnswer()) return dropped(`${what} was not taken: go back to the question first.`);
+  if (isRepeat || nWaiting || time < askedAt + SEEN) return dropped(`${what} came too soon, and was not taken.`);
+  const wasDisputed = state.disputes?.some(([own]) => own === position);
+  return inTurn(() =>
+    act({ action: "answer", position, stage }, () => {
+      tell(`Saved: epoch ${numberOf(position)} is ${labelOf(stage)}.`, ...changes());
+      return show((wasDisputed ? state.disputes[0]?.[0] : null) ?? state.asked ?? position);
+    }),
+  );
+}
+
+/** @param {"undo" | "redo"} action */
+const undoOrRedo = (action) =>
+  inTurn(() => {
+    if (!(action === "undo" ? state.can_undo : state.can_redo)) return dropped(`You have no step to ${action}.`);
+    return act({ action }, () => {
+      const position = state.position ?? null;
+      const what = position === null ? state.step : `epoch ${numberOf(position)}`;
+      tell(`${action === "undo" ? "Taken back" : "Done again"}: ${what}.`, ...changes());
+      const next = action === "redo" && position !== null ? state.asked : position;
+      return show((isBlind() ? state.asked : next) ?? shown?.position ?? 0);
+    });
   });
-}
 
-const undo = () => state.can_undo && act({ action: "undo" }, () => {
-  tell(state.position === null ? "An answer was taken back." : `Taken back: epoch ${numberOf(state.position)}.`, ...changes());
-  return show(state.position ?? shown.position);
-});
+/**
+ * @param {string} which
+ * @param {number | null} position
+ */
+const lights = (which, position) =>
+  inTurn(() =>
+    act({ action: `lights ${which}`, position }, () => {
+      tell(`Saved: lights ${which} ${position === null ? "as in the recording" : "is set"}.`);
+      render();
+    }),
+  );
 
-const lights = (which, position) => act({ action: `lights ${which}`, position }, () => {
-  tell(`Saved: lights ${which} ${position === null ? "as in the recording" : "is set"}.`);
-  render();
-});
+/** @param {string} action */
+const audit = (action) =>
+  inTurn(() =>
+    act({ action }, () => {
+      tell(isBlind() ? "The check has begun." : "The check is stopped. Any earlier one is kept.");
+      return show(state.asked ?? shown?.position ?? 0);
+    }),
+  );
 
-const audit = () => act({ action: isBlind() ? "audit ends" : "audit" }, () => {
-  tell(isBlind() ? "The check has begun." : "The check is stopped.");
-  return show(state.asked ?? shown.position);
-});
+const finish = () =>
+  inTurn(() =>
+    act({ action: state.is_finished ? "reopened" : "finished" }, () => {
+      tell(state.is_finished ? "This night is finished." : "This night is open again.");
+      render();
+      return state.is_finished && showDownloads();
+    }),
+  );
 
-const finish = () => act({ action: "finished" }, async () => {
-  const folder = await get("nights");
-  $("finished-words").textContent = `You answered ${counted(state.n_answered, "epoch")}, and ${state.n_inferred} more changed as a result. `
-    + (state.agreement ? `In the last check, ${agreementWords(state.agreement)}` : "Its accuracy was not checked.");
-  $("export-command").textContent = `braindecode-tta export ${quoted(folder.folder)} --format edf --out scored`;
-  $("finished-lab").replaceChildren(...labWords(folder));
-  render();
-  $("finished").showModal();
-});
+/**
+ * Go to an epoch that is worked out once the steps before it are done.
+ * @param {(position: number) => number | null | undefined} from
+ */
+const moveTo = (from) =>
+  inTurn(() => {
+    const position = from(shown?.position ?? 0);
+    return typeof position === "number" && show(position);
+  });
 
-const move = (position) => isBusy || position === null || show(position);
+/** @type {(positions: number[]) => (position: number) => number | undefined} */
+const nextOf = (positions) => (position) => positions.find((own) => own > position) ?? positions[0];
 
-function amplify(factor) {
-  gain = Math.min(Math.max(gain * factor, 1 / 16), 16);
-  render();
-}
-
-const CLICKS = {
-  undo, audit, finish,
-  earlier: () => move(wanted.position - 1),
-  later: () => move(wanted.position + 1),
-  back: () => move(state.asked),
-  fainter: () => amplify(Math.SQRT1_2),
-  louder: () => amplify(Math.SQRT2),
-  off: () => lights("off", shown.position),
-  on: () => lights("on", shown.position),
-  "off-clear": () => lights("off", null),
-  "on-clear": () => lights("on", null),
-  "show-channels": () => $("channels").showModal(),
-  "show-notes": () => $("notes").showModal(),
-  "next-night": () => (location.hash = ""),
-  exports: ({ target }) => target.value && download(`${night.path}/export/${target.value}`).catch((error) => {
-    $("finished").close();
-    throw error;
-  }),
-  overview: ({ clientX }) => {
-    const slot = Math.floor(shareAt($("overview"), clientX) * (night.slots.at(-1) + 1));
-    move(night.slots.findLastIndex((own) => own <= slot));
-  },
-};
-const KEYS = {
-  ARROWLEFT: "earlier", ARROWRIGHT: "later", ARROWDOWN: "back",
-  Z: "undo", BACKSPACE: "undo", "+": "louder", "=": "louder", "-": "fainter",
-};
-for (const [id, action] of Object.entries(CLICKS)) $(id).addEventListener("click", action);
-
-// A clicked button would keep the focus, and a stray space would press it again.
-addEventListener("click", ({ target, detail }) => detail && target.closest("button")?.blur());
-
-// The second click of a double click would land on the next epoch, unseen.
-$("stages").addEventListener("click", (event) => event.detail > 1 && event.stopPropagation(), true);
-
-addEventListener("keydown", (event) => {
-  const key = event.key.toUpperCase(), isChord = event.ctrlKey || event.metaKey || event.altKey;
-  if (!night || !shown || document.querySelector("dialog[open]") || (isChord && key !== "Z")) return;
-  const stage = key.length === 1 ? night.keys.findIndex((keys) => keys.includes(key)) : -1;
-  const isAnswer = stage >= 0 || key === "U";
-  if (!(isAnswer || key in KEYS)) return;
-  event.preventDefault();
-  if (event.repeat && (isAnswer || KEYS[key] === "undo")) return;
-  if (isAnswer) answer(stage);
-  else CLICKS[KEYS[key]]();
-});
-
-$("channels").addEventListener("change", ({ target }) => {
-  if (target.id !== "filtered") {
-    channels = target.checked ? [...channels, target.value] : channels.filter((name) => name !== target.value);
-    localStorage.setItem(night.usual.join(), JSON.stringify(channels));
-  }
-  show(shown.position);
-});
-
-function route() {
+async function route() {
   alertWith(null);
+  closeDialogs();
   night = null;
   if (!location.hash) return openFolder();
-  return openNight(location.hash.slice(1)).catch(async (error) => {
+  const [id, more] = location.hash.slice(1).split("/");
+  try {
+    await openNight(id, more === "check");
+  } catch (error) {
+    night = null;
     await openFolder();
     throw error;
-  });
+  }
 }
-
-addEventListener("resize", render);
-addEventListener("hashchange", route);
-route();
