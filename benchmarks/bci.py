@@ -1,4 +1,4 @@
-"""The default and the papers' methods on BCI trials, and on networks with no BatchNorm layer."""
+"""BCI trials without labels and with a few, and networks with no BatchNorm layer."""
 
 import warnings
 
@@ -9,6 +9,7 @@ from _networks import sleep_cnn
 from _shared import (
     N_FOLDS,
     compare_folds,
+    folder,
     gains,
     load,
     recordings,
@@ -17,6 +18,11 @@ from _shared import (
     source_network,
 )
 from prepare import fit_network
+from pyriemann.estimation import Covariances
+from pyriemann.tangentspace import TangentSpace
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import f1_score
+from sklearn.pipeline import make_pipeline
 from torch import nn
 
 from braindecode_tta import TestTimeAdapter
@@ -24,6 +30,7 @@ from braindecode_tta.evaluation import Gain, LowPass, Shuffle, compare
 from braindecode_tta.network.insertion import with_batch_norms
 
 INTERLEAVED = {"order": "interleaved"}
+MODES = ("online", "offline")
 PAPERS = ("gated_tent", "atta", "prototype")
 SETUPS = {
     "auto": {},
@@ -59,6 +66,82 @@ def one_class():
     show("trials_one_class", pd.Series(cells, name="one SSVEP class").rename_axis("method"))
 
 
+def people(name):
+    """Give each person's network and trials. Workload's two long runs are shuffled into trials."""
+    for person in recordings(name):
+        if name == "workload":
+            person = person[np.random.default_rng(0).permutation(len(person.y))]
+        kind = "eegnet" if name == "workload" else name
+        yield source_network(kind, person.subjects[0] % N_FOLDS), person.X, person.y
+
+
+def with_feedback(adapter, X, y):
+    """Push each trial, and only then tell its label."""
+    stream, classes = adapter.stream(), []
+    for position, trial in enumerate(X):
+        classes.append(stream.push(trial)[0].argmax())
+        stream.tell([position], [y[position]])
+    return np.array(classes)
+
+
+def with_labels(network, X, y):
+    """Give the macro-F1 of each way, all on the trials that follow the first five of a class."""
+    given = np.concatenate([np.flatnonzero(y == label)[:5] for label in np.unique(y)])
+    online, offline = (TestTimeAdapter(network, mode=m, **INTERLEAVED) for m in MODES)
+    riemann = make_pipeline(Covariances("oas"), TangentSpace(), LogisticRegression())
+    found = {
+        "frozen": TestTimeAdapter(network, "frozen").predict(X),
+        "default, no labels": online.predict(X),
+        "five trials a class, offline": offline.review(X).tell(given, y[given]).predict(),
+        "feedback after each trial": with_feedback(online, X, y),
+        "pyRiemann alone, five trials a class": riemann.fit(X[given], y[given]).predict(X),
+    }
+    rest = np.setdiff1d(np.arange(len(y)), given)
+    return {way: macro_f1(y[rest], classes[rest]) for way, classes in found.items()}
+
+
+def macro_f1(y, classes):
+    return 100 * f1_score(y, classes, average="macro")
+
+
+def in_points(scores):
+    """Give the first column's mean, and each other one's mean (worst) change from it."""
+    changes = scores.iloc[:, 1:].sub(scores.iloc[:, 0], axis=0)
+    cells = {way: f"{own.mean():+.1f} ({own.min():+.0f})" for way, own in changes.items()}
+    return {scores.columns[0]: f"{scores.iloc[:, 0].mean():.1f}"} | cells
+
+
+def labels():
+    """What a few labels add."""
+    table = {
+        heading: in_points(pd.DataFrame([with_labels(*person) for person in people(name)]))
+        for heading, name in (("SSVEP", "ssvep"), ("workload shuffled", "workload"))
+    }
+    show("trials_labels", pd.DataFrame(table).rename_axis("macro-F1"))
+
+
+def person():
+    """Calibrate on a person's first SSVEP session, and score each of their later ones."""
+    scores, paths = {mode: [] for mode in MODES}, sorted((folder() / "ssvep").glob("*.npz"))
+    for (network, X, y), path in zip(people("ssvep"), paths, strict=True):
+        sessions = np.load(path)["session"]
+        first = sessions == sessions[0]
+        for mode in MODES:
+            adapters = {
+                "frozen": TestTimeAdapter(network, "frozen"),
+                "bn, no labels": TestTimeAdapter(network, "bn", mode=mode),
+                "default, no labels": TestTimeAdapter(network, mode=mode, **INTERLEAVED),
+                "default, calibrated": TestTimeAdapter(network, mode=mode, **INTERLEAVED),
+            }
+            adapters["default, calibrated"].calibrate(X[first], y[first])
+            later = X[~first], sessions[~first]
+            scores[mode].append(
+                {way: macro_f1(y[~first], own.predict(*later)) for way, own in adapters.items()}
+            )
+    table = {mode: in_points(pd.DataFrame(own)) for mode, own in scores.items()}
+    show("trials_person", pd.DataFrame(table).rename_axis("later SSVEP sessions"))
+
+
 SHIFTS = {"as recorded": None, "gain x0.4": Gain(0.4), "low-pass": LowPass(8, 100)}
 
 
@@ -90,4 +173,4 @@ def other_norms():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_parts(__doc__, [trials, one_class, no_norm, other_norms])
+    run_parts(__doc__, [trials, one_class, labels, person, no_norm, other_norms])

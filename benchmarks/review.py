@@ -5,9 +5,9 @@ The reviewer is simulated. Each answer is the stage that the recording's own sco
 
 import copy
 import time
-import tracemalloc
 import warnings
 from functools import cache
+from unittest.mock import patch
 
 import mne
 import numpy as np
@@ -25,11 +25,12 @@ from _shared import (
     ucd_network,
     ucd_stages,
 )
-from sklearn.metrics import f1_score
+from bci import people, with_labels
+from sklearn.metrics import cohen_kappa_score, f1_score
 
-from braindecode_tta import Review, TestTimeAdapter, viz
+from braindecode_tta import Review, TestTimeAdapter, regression, viz
 from braindecode_tta.datasets import STAGES, make_sleep_recordings
-from braindecode_tta.evaluation import review_curve
+from braindecode_tta.evaluation import cohort_statistics, review_curve
 
 STRATEGIES = ("review", "least confident", "random", "no network")
 STAGERS = {"cnn, same lab": "cnn", "cnn, other lab": "ucd cnn", "chambon, other lab": "ucd chambon"}
@@ -122,6 +123,72 @@ def audit():
     )
 
 
+def cohort():
+    """The error of a cohort's mean minutes, with its sign: after 40 answers, and with audits."""
+    nights = [night[1:] for night in staged() if night[0] == "cnn, other lab"]
+    subjects, names = [n.subjects[0] for n in recordings()], [f"minutes_{s}" for s in STAGES]
+    minutes = pd.DataFrame([np.bincount(y, minlength=5) / 2 for *_, y in nights], columns=names)
+    truth = minutes.groupby(subjects).mean().mean()
+    reviews = [Review(X, P, random_state=seed) for seed, (X, P, _) in enumerate(nights)]
+
+    def statistics():
+        return cohort_statistics(reviews, subjects).loc[names]
+
+    errors = {"the stager alone": statistics().uncorrected - truth}
+    for review, (*_, y) in zip(reviews, nights, strict=True):
+        review.tell(asked := review.ask(40), y[asked])
+    errors["after 40 answers a night"] = statistics().uncorrected - truth
+    tables = []
+    for _ in range(100):
+        draws = [review.audit(20) for review in reviews]
+        for review, drawn, (*_, y) in zip(reviews, draws, nights, strict=True):
+            review.tell(drawn, y[drawn])
+        tables.append(statistics())
+        for review, drawn in zip(reviews, draws, strict=True):
+            review.forget(drawn)
+    corrected = pd.DataFrame([table["mean"] - truth for table in tables])
+    errors["corrected by checks of 20"] = corrected.mean()
+    cells = pd.DataFrame(errors).T.map("{:+.0f}".format)
+    cells.loc["spread (SD) of one such correction"] = corrected.std().map("{:.0f}".format)
+    show("cohort", cells.set_axis(STAGES, axis=1).rename_axis("error in minutes"))
+    holds = np.mean([(table.low <= truth) & (truth <= table.high) for table in tables])
+    print(f"{len(nights)} nights of {len(set(subjects))} people; {holds:.1%} of the intervals hold")
+
+
+def constants():
+    """Halve and double each constant of the regression. The trust is a share, and moves by 0.1."""
+
+    def measured():
+        kappas = []
+        for _, X, probabilities, y in staged()[::2]:
+            review = Review(X, probabilities)
+            for _ in range(4):
+                review.tell(asked := review.ask(10), y[asked])
+            kappas.append(cohen_kappa_score(y, review.columns()))
+        trials = pd.DataFrame([with_labels(*person) for person in people("ssvep")]).mean()
+        return {
+            "sleep, 40 answers (kappa x 100)": 100 * np.mean(kappas),
+            "SSVEP, five trials a class": trials["five trials a class, offline"],
+            "SSVEP, feedback": trials["feedback after each trial"],
+        }
+
+    rows = {"as they are": measured()}
+    for name in (
+        "SOON",
+        "FADING",
+        "NOISE",
+        "NOISE_OF_TRIALS",
+        "TRUST",
+        "TRUST_PRECISION",
+        "HEAD_START",
+    ):
+        usual = getattr(regression, name)
+        for value in (usual - 0.1, usual + 0.1) if name == "TRUST" else (usual / 2, usual * 2):
+            with patch.object(regression, name, value):
+                rows[f"{name} = {value:g}"] = measured()
+    show("review_constants", pd.DataFrame(rows).T.rename_axis("constants"))
+
+
 def answered(adapter, night, n_answers=40):
     """Give a review's answers alone, and the night as it completes it."""
     review, answers = adapter.review(night.X), np.full(len(night.y), -1)
@@ -150,10 +217,10 @@ def fine_tuned(adapter, nights):
 
 def lab():
     """Calibrate on a night each of some people, and score the other people's. Twice over."""
-    people, table = sorted({night.subjects[0] for night in recordings()}), {}
+    sleepers, table = sorted({night.subjects[0] for night in recordings()}), {}
     for name in ("cnn", "chambon"):
         adapter, gains = smoothed(*ucd_network(name)), {}
-        for chosen in (people[:6], people[-6:]):
+        for chosen in (sleepers[:6], sleepers[-6:]):
             scored = [next(n for n in recordings() if n.subjects[0] == p) for p in chosen]
             others = [night for night in recordings() if night.subjects[0] not in chosen]
             answers, completed = zip(*(answered(adapter, n) for n in scored), strict=True)
@@ -213,32 +280,28 @@ def seconds(action, n_runs=5):
 def speed():
     X, y, _ = make_sleep_recordings(1, 960, random_state=0)
     raw = mne.io.RawArray(1e-6 * X.reshape(1, -1), mne.create_info(["C3-M2"], 100, "eeg"))
-    adapter, stages = TestTimeAdapter.pretrained("starter"), np.array(STAGES)[y]
+    adapter = TestTimeAdapter.pretrained("starter")
     predicting, building = (
         seconds(lambda: adapter.predict(raw)),
         seconds(lambda: adapter.review(raw)),
     )
     print(f"A review of 8 h: {building - predicting:+.2f} s, {building / predicting:.2f}x predict")
-    review = adapter.review(raw)
-    review.tell(asked := review.ask(100), stages[asked])
+    # Two nights in one, so that there are 1,000 windows to answer.
+    long, probabilities = np.tile(X, (2, 1, 1)), np.tile(adapter.predict_proba(raw), (2, 1))
+    labels, times = np.tile(y, 2), {}
+    for n_answers in (40, 100, 1000):
+        review = Review(long, probabilities)
+        review.tell(asked := review.ask(n_answers), labels[asked]).predict()
 
-    def step():
-        review.tell(asked[:1], stages[asked[:1]]).ask(10)
-        review.predict()
+        def one_more(review=review):
+            review.tell(asked := review.ask(1), labels[asked]).predict()
 
-    print(f"tell, ask and predict with 100 answers: {1000 * seconds(step, 20):.0f} ms")
-    probabilities = adapter.predict_proba(raw)
-    for nights, n_answers in ((1, 100), (10, 100), (1, 959), (1, 960)):
-        review = Review(np.tile(X, (nights, 1, 1)), np.tile(probabilities, (nights, 1)))
-        tracemalloc.start()
-        review.tell(np.arange(n_answers), y[:n_answers]).ask(10)
-        review.predict()
-        peak = tracemalloc.get_traced_memory()[1] / 1e6
-        print(f"{8 * nights} h, {n_answers} answers: {peak:.1f} MB")
-        tracemalloc.stop()
+        times[n_answers] = seconds(one_more, 11)
+    table = pd.DataFrame({"milliseconds": times}).rename_axis("answers so far") * 1000
+    show("speed_review", table.assign(**{"against 100": table.milliseconds / (1000 * times[100])}))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     mne.set_log_level("error")
-    run_parts(__doc__, [curves, stopping, audit, lab, person, speed])
+    run_parts(__doc__, [curves, stopping, audit, cohort, constants, lab, person, speed])

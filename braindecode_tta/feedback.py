@@ -9,8 +9,8 @@ from .order import Order, has_runs
 from .regression import BandSpace, Points, TangentSpace, candidates, likeliest
 from .utils.bands import band_amplitudes, channel_covariances
 
-# A label may be for one of this many latest windows: a night of sleep.
-REACH = 1024
+# A label may be for one of this many latest windows: over four hours of sleep, or a long session.
+REACH = 512
 # This many labels are kept. Beyond that, the one of the earliest window is dropped.
 KEPT = 256
 # The tangent space is fitted to this many latest windows, at each label.

@@ -236,7 +236,8 @@ class _Sums(NamedTuple):
         return cls(F.T @ a, F.T @ b, np.einsum("an,an->n", F, F), (a * b).sum(), (b * b).sum())
 
     def plus(self, other: "_Sums", sign: int = 1) -> "_Sums":
-        return _Sums(*(own + sign * theirs for own, theirs in zip(self, other, strict=True)))  # type: ignore[arg-type]
+        pairs: Any = zip(self, other, strict=True)
+        return _Sums(*(own + sign * theirs for own, theirs in pairs))
 
 
 class Posterior:

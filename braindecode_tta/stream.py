@@ -130,7 +130,7 @@ class Stream:
         """Take the labels of windows that were pushed. Later outputs use them, with any method.
 
         Labels may come late and in any order, and a second one replaces the first. They may reach
-        back 1,024 windows, and those of the latest 256 windows that have one are kept. The network
+        back 512 windows, and those of the latest 256 windows that have one are kept. The network
         and the method never see them: they correct its outputs, as the answers of a review do.
 
         Parameters

@@ -238,7 +238,7 @@ def test_a_hypnogram_that_yasa_saved_keeps_its_epochs_and_its_clock():
 def test_the_csv_has_epochs_and_clock_times_and_an_edited_one_is_kept(stages):
     rows = pd.read_csv(path := exported("csv"))
     assert rows.stage.tolist() == stages
-    assert rows.iloc[1].tolist() == [2, 30, 30, "23:10:30", "REM", "scorer"]
+    assert rows.fillna("").iloc[1].tolist() == [2, 30, 30, "23:10:30", "REM", "scorer", ""]
     path.write_text("the lab's")
     assert main(["export", "out", "--format", "csv", "--out", "scored"]) == 0
     assert (path.read_text(), len(list(Path("scored").glob("*.csv")))) == ("the lab's", 2)
@@ -284,7 +284,12 @@ def test_calibrate_writes_an_adapter_that_stages_as_in_python(way, capsys):
     with pytest.warns(UserWarning, match="learns these people"):
         adapter = TestTimeAdapter.pretrained("starter").calibrate(raws, y.ravel())
     said, found = capsys.readouterr(), adapter.calibration_
-    assert f"from {found['before']:.1%} to {found['after']:.1%}" in said.out
+    # A review's answers are for the hard epochs, and say nothing of a whole night.
+    figure = f"from {found['before']:.1%} to {found['after']:.1%}"
+    assert (figure in said.out, "is not known" in said.out) == (
+        way != "reviewed",
+        way == "reviewed",
+    )
     assert "6 people" in said.err
     assert main(["predict", "lab", "in/a.edf", "--out", "next", "--no-report"]) == 0
     stages = nights.table("next/a_stages.tsv").stage

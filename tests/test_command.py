@@ -14,8 +14,8 @@ from sklearn.metrics import cohen_kappa_score, f1_score
 from braindecode_tta import TestTimeAdapter
 from braindecode_tta.cli import main
 from braindecode_tta.datasets import STAGES, read_hypnogram, read_night
-from braindecode_tta.jobs import folder as jobs
 from braindecode_tta.report import make_report
+from braindecode_tta.study import run as runs
 from tests import helpers
 
 
@@ -113,7 +113,7 @@ def test_advice_on_a_missing_unit_can_be_followed(adapter, tmp_path):
 def test_a_stopped_run_goes_on_and_other_settings_start_again(adapter, tmp_path, monkeypatch):
     for name in "abc":
         write_night(tmp_path / "in" / f"{name}.edf", n_windows=20)
-    staged, stage = [], jobs.stage
+    staged, stage = [], runs.stage
 
     def run(*flags, stop_at=None):
         def counted(path, *arguments):
@@ -123,7 +123,7 @@ def test_a_stopped_run_goes_on_and_other_settings_start_again(adapter, tmp_path,
             return stage(path, *arguments)
 
         staged.clear()
-        monkeypatch.setattr(jobs, "stage", counted)
+        monkeypatch.setattr(runs, "stage", counted)
         return predict("in", *flags), "".join(staged)
 
     assert run(stop_at="b") == (130, "a")

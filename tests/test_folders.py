@@ -61,6 +61,7 @@ def test_foreign_files_stay_and_the_user_is_told_where_the_results_went(report, 
         assert predict(night("a.edf"), report=report) == 0
     assert contents().items() >= before.items()
     new = {path.name for path in Path("out").glob("[!.]*")} - {path.name for path in before}
+    new.remove("cohort.tsv")
     assert len(new) == 2 + report
     said = capsys.readouterr().err
     assert all(name in said for name in new)
@@ -102,7 +103,11 @@ def test_a_folder_of_format_2_is_recognised():
     storage.write(path, "night", record | {"source": str(Path("night.edf").resolve())})
     options = "night.edf --out out --no-report --method frozen"
     assert main(["predict", str(SAVED / "adapter"), *options.split()]) == 0
-    assert sorted(p.name for p in Path("out").glob("[!.]*")) == ["night_stages.tsv", "summary.tsv"]
+    assert sorted(p.name for p in Path("out").glob("[!.]*")) == [
+        "cohort.tsv",
+        "night_stages.tsv",
+        "summary.tsv",
+    ]
     assert table("summary").correction.tolist() == ["none"]
 
 
@@ -303,7 +308,8 @@ def test_the_summary_and_the_report_give_the_statistics(method):
     predict("a.edf", "--method", method, report=True)
     row, wanted = table("summary").iloc[0], sleep_statistics(table("a_stages").stage, 2)
     assert row[list(wanted)].tolist() == pytest.approx(list(wanted.values()), rel=1e-3)
-    assert (row.start_time, row.channels) == ("00:00:00", "C3")
+    assert np.isnan(row.start_time)  # the file has only EDF's placeholder
+    assert row.channels == "C3"
     cells, scorer = (
         Page(Path("out/report.html").read_text()).cells,
         sleep_statistics(helpers.night()[1], 2),

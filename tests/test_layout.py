@@ -53,7 +53,10 @@ def test_imports_point_downwards(part):
     assert paths
     for name in (name for path in paths for name in imported(path)):
         top, _, rest = name.partition(".")
-        if top == "braindecode_tta" and (other := rest.partition(".")[0]) != part:
+        if top == "braindecode_tta" and (other := rest.partition(".")[0]) not in (
+            part,
+            "__version__",
+        ):
             assert LEVEL[other] < LEVEL[part], f"{part} imports {name}"
         if part == "engine" and name.startswith("braindecode_tta."):
             assert not re.match(r"correction|methods\.(?!base)", rest), f"engine imports {name}"

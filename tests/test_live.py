@@ -120,7 +120,7 @@ def test_drifting_clocks_and_a_locked_file_lose_nothing(network, X, tmp_path, mo
         return opened(path, *arguments, **options)
 
     monkeypatch.setattr(Path, "open", unless_locked)
-    monkeypatch.setattr("braindecode_tta.jobs.lsl._SAVE_EVERY", -1)
+    monkeypatch.setattr("braindecode_tta.live.lsl._SAVE_EVERY", -1)
     adapter = TestTimeAdapter(network, "frozen").fit(helpers.as_epochs(X, ["C3-M2"]))
     got = run_live(adapter, chunks(), np.arange(99) / 10, tmp_path, monkeypatch)
     assert_allclose(got, adapter.predict_proba(X[:10]), atol=1e-3)
@@ -147,7 +147,7 @@ def test_a_successor_is_joined_even_if_the_next_search_would_miss_it(
     searches = Mock(side_effect=[[hung], [hung, successor], [hung]])
     monkeypatch.setattr("mne_lsl.lsl.resolve_streams", searches)
     monkeypatch.setattr("mne_lsl.lsl.StreamInlet", join)
-    monkeypatch.setattr("braindecode_tta.jobs.lsl._STALL", 0)
+    monkeypatch.setattr("braindecode_tta.live.lsl._STALL", 0)
     monkeypatch.chdir(tmp_path)
     TestTimeAdapter(network, "frozen").fit(helpers.as_epochs(X, ["C3-M2"])).save("adapter")
     command = "live adapter --stream bed --out bed.tsv --architecture tests.helpers:cnn"

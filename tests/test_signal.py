@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 import torch
 from braindecode.models import EEGNet, USleep
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import resample_poly
 
-from braindecode_tta import SourceProfile, TestTimeAdapter
+from braindecode_tta import Signal, SourceProfile, TestTimeAdapter
 from braindecode_tta.datasets import read_night
 from tests import helpers
 from tests.helpers import as_epochs, as_raw, softmax
@@ -149,3 +151,23 @@ def test_lost_samples_keep_their_place_in_time(network, X):
         stream.push_samples(samples.T)
     with pytest.raises(ValueError, match=r"stream\(info="):
         adapter.stream().push_samples(samples)
+
+
+@settings(max_examples=25)
+@given(
+    st.lists(st.sampled_from([0, 0.002, 0.02, 0.05, 1]), min_size=2, max_size=6),
+    st.lists(st.integers(0, 14_999), max_size=8),
+    st.booleans(),
+)
+@example([0.02, 0.02, 0.01], [], False)
+@pytest.mark.filterwarnings("ignore")
+def test_faint_and_dead_stretches_are_screened_alike_in_any_chunks(levels, cuts, is_filtered):
+    """A level of 0.02 is 0.4 microvolts, which is about as much as an amplifier's noise."""
+    X = 20 * helpers.night()[0][::4]
+    signal = Signal(["C3-M2"], 100, 2, band=(0.5, 35) if is_filtered else None, scale=0.05)
+    adapter = TestTimeAdapter(helpers.trained(), "frozen", signal=signal)
+    gains = np.repeat(levels, X.size // len(levels) + 1)[: X.size]
+    raw = as_raw((gains * X.ravel())[None], ["C3-M2"])
+    stream = adapter.stream(info=raw.info)
+    outputs = [*map(stream.push_samples, np.split(raw.get_data(), sorted(cuts), 1)), stream.flush()]
+    assert_allclose(np.concatenate(outputs), adapter.predict_proba(raw), atol=2e-4)

@@ -112,7 +112,7 @@ def test_nothing_in_a_folder_is_passed_over_without_a_word(capsys):
 
 @pytest.mark.parametrize("name", ["a.edf", "a_raw.fif"])
 def test_stages_inside_the_recording_are_scored(name):
-    _, stages = nights.stage(nights.edf("plain.edf"))
+    _, stages = nights.stage(nights.edf("plain.edf"), out="plain")
     raw = nights.raw().set_annotations(mne.Annotations(ONSETS, 30, stages))
     (raw.export if name == "a.edf" else raw.save)(name)
     assert nights.stage(name)[0][["kappa", "hypnogram"]].tolist() == [1, "its own annotations"]

@@ -38,6 +38,18 @@ def lists_in(study: Study) -> dict[str, list[Path]]:
     return found
 
 
+def put_away_after_renaming(study: Study) -> None:
+    """Clear away the finished lists under a night's earlier name, which another may now have."""
+    for name, paths in lists_in(study).items():
+        own = f"{study.records.stem(name)}_ask".casefold()
+        for path in (path for path in paths if not path.name.casefold().startswith(own)):
+            try:
+                if not waiting(study, name, [path], None):
+                    study.say(f"The earlier {path} is kept as {set_aside(path, study.private)}.")
+            except (ValueError, OSError) as error:
+                study.say(str(error))
+
+
 def write_list(
     study: Study, name: str, count: int, lists: list[Path], scorer: str, is_check: bool = False
 ) -> str:
@@ -134,6 +146,8 @@ def not_taken(study: Study, scorer: str | None) -> list[str]:
             ]
         except (ValueError, OSError) as error:
             messages.append(str(error))
+        except MemoryError:
+            messages.append(f"{name}: there is not enough memory to look through its lists.")
     return messages + passed_over(study, found)
 
 

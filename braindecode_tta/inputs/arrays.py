@@ -16,9 +16,8 @@ def as_array(values: Any) -> np.ndarray:
     """Convert to a real-valued array, without a copy where possible."""
     if is_tensor(values):
         values = values.detach().cpu()
-        values = (
-            values.float() if values.dtype == sys.modules["torch"].bfloat16 else values
-        ).numpy()
+        is_unknown_to_numpy = values.dtype == sys.modules["torch"].bfloat16
+        values = (values.float() if is_unknown_to_numpy else values).numpy()
     if sparse.issparse(values):
         raise TypeError("Sparse input is not supported. Pass X.toarray().")
     if isinstance(values, np.ma.MaskedArray):

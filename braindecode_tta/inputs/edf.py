@@ -113,7 +113,7 @@ class Edf:
         """Give how far into the header's second the first sample lies, by EDF+'s first stamp."""
         channels = self._annotation_channels(False)
         stamp = channels and _TAL.match(self._bytes(channels[0], slice(1)).tobytes())
-        is_clock = stamp and stamp[3].startswith(b"\x14") and self.signals()
+        is_clock = stamp and stamp[3].startswith(b"\x14")
         return float(stamp[1]) if stamp and is_clock and 0 < float(stamp[1]) < 1 else 0.0
 
     def _annotation_channels(self, is_limited: bool = True) -> list[int]:

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..answers import lists
 from ..answers.study import Study
 from ..evaluation._cache import digest_of
 from ..folder import tables
@@ -91,6 +92,7 @@ class Folder:
 
     def finish(self, with_report: bool) -> None:
         """Write the summary and the report, and keep what a review needs to write them again."""
+        lists.put_away_after_renaming(self._study)
         sources = {row["source"] for row in self.rows}
         earlier = [
             row

@@ -56,6 +56,9 @@ function closeDialogs() {
 let wasCut = false;
 let nSlow = 0;
 
+/** @type {(content: ArrayBuffer) => any} */
+const parsed = (content) => JSON.parse(new TextDecoder().decode(content));
+
 /** @returns {never} */
 function cut() {
   wasCut = true;
@@ -67,7 +70,7 @@ function cut() {
  * @typedef {{query?: string[][], body?: object, patience?: number}} Request
  * @param {string} path
  * @param {Request} request
- * @returns {Promise<{content: Blob, headers: Headers}>}
+ * @returns {Promise<{content: ArrayBuffer, headers: Headers}>}
  */
 async function ask(path, { query = [], body, patience = GIVEN_UP } = {}) {
   const address = `${path}?${new URLSearchParams([["token", TOKEN], ...query])}`;
@@ -83,7 +86,7 @@ async function ask(path, { query = [], body, patience = GIVEN_UP } = {}) {
   let content;
   try {
     response = await fetch(address, { signal: AbortSignal.timeout(patience), ...posting });
-    content = await response.blob();
+    content = await response.arrayBuffer();
   } catch {
     cut();
   } finally {
@@ -93,12 +96,12 @@ async function ask(path, { query = [], body, patience = GIVEN_UP } = {}) {
   }
   if (response.ok) return { content, headers: response.headers };
   // A server that was started again has another token. A tunnel answers with a page of its own.
-  if (response.status === 403 || content.type !== "application/json") cut();
-  throw new ServerError(JSON.parse(await content.text()).error, response.status);
+  if (response.status === 403 || response.headers.get("Content-Type") !== "application/json") cut();
+  throw new ServerError(parsed(content).error, response.status);
 }
 
 /** @type {(path: string, request?: Request) => Promise<any>} */
-const get = async (path, request) => JSON.parse(await (await ask(path, request)).content.text());
+const get = async (path, request) => parsed((await ask(path, request)).content);
 
 /** @param {string} path */
 async function download(path) {
@@ -107,7 +110,7 @@ async function download(path) {
   const header = headers.get("Content-Disposition") ?? "";
   const encoded = header.match(/filename\*=UTF-8''(.+)$/)?.[1];
   const name = encoded ? decodeURIComponent(encoded) : header.match(/filename="?(.+?)"?$/)?.[1];
-  make("a", { href: URL.createObjectURL(content), download: name }).click();
+  make("a", { href: URL.createObjectURL(new Blob([content])), download: name }).click();
 }
 
 /** @type {string | null} */
