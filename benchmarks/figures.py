@@ -1,8 +1,13 @@
-"""Draw the manual's figures: from the tables that auto.py and methods.py wrote, and one night."""
+"""Draw the manual's figures: from the tables of auto.py and methods.py, a night, and the walks."""
 
 import re
+import shutil
+import sys
 from base64 import b64decode
+from contextlib import chdir
 from io import BytesIO
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import matplotlib.pyplot as plt
 import mne
@@ -14,6 +19,9 @@ from PIL import Image
 from braindecode_tta import TestTimeAdapter, viz
 from braindecode_tta.datasets import STAGES
 from braindecode_tta.report import make_report
+
+sys.path.append(str(Path(__file__).parents[1]))
+from tests import walks
 
 PICTURES = TABLES.parent / "_static"
 
@@ -37,7 +45,18 @@ def night():
     Image.open(BytesIO(b64decode(picture)), formats=[kind]).save(PICTURES / "night.png")
 
 
+def of_the_walks():
+    """Keep their pictures, and print their outputs, which the pages show."""
+    for page in walks.WALKS:
+        plt.close("all")
+        with TemporaryDirectory() as scratch, chdir(scratch):
+            print(*(printed for _, printed in walks.follow(page)), sep="\n\n")
+            for picture in Path().glob("*.png"):
+                shutil.copy(picture, PICTURES)
+
+
 if __name__ == "__main__":
     gains("auto_nights", (11, 3.4))
     gains("methods_nights", (10, 4.8))
     night()
+    of_the_walks()

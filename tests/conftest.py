@@ -9,7 +9,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from tests import helpers
+from tests import browsing, helpers, reviews
 
 matplotlib.use("agg")
 mne.set_log_level("error")
@@ -53,3 +53,30 @@ def data_folder():
 @pytest.fixture
 def _in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not browsing.CHROMIUM:
+        pytest.skip("there is no chromium on the PATH")
+    with browsing.chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def page(browser):
+    """A tab, which must run into no error and ask nothing of any other machine."""
+    context, faults = browser.new_context(viewport={"width": 1280, "height": 720}), []
+    context.on("weberror", lambda error: faults.append(error.error))
+    context.on("request", lambda r: "//127.0.0.1:" in r.url or faults.append(r.url))
+    yield context.new_page()
+    context.close()
+    assert not faults
+
+
+@pytest.fixture
+def address(page):
+    reviews.staged()
+    with browsing.served() as address:
+        browsing.open_night(page, address)
+        yield address

@@ -17,6 +17,7 @@ from braindecode_tta.preprocessing import BandPass, Notch
 from braindecode_tta.smoothing import HMM
 from braindecode_tta.training import load_network
 from tests import helpers, reviews
+from tests.test_regression import coupled
 
 TESTS = Path(__file__).parent
 SAVED = TESTS / "saved" / "v1"
@@ -228,6 +229,24 @@ def test_a_review_keeps_its_stages_however_often_it_is_saved(version, tmp_path):
 def test_a_reviewed_folder_of_format_version_5_opens():
     derive_the_reviewed_stages_again("v5")
     assert (reviews.table("reviewed", "night").source == "inferred").any()
+
+
+def test_files_of_format_version_6_open():
+    folder, (X, y) = TESTS / "saved" / "v6", coupled(40, 0)
+    adapter = TestTimeAdapter.load(folder / "adapter", helpers.cnn(2, n_chans=4))
+    then, review = np.load(folder / "outputs.npz"), Review.load(folder / "review")
+    stream = adapter.stream(resume=folder / "stream").tell(15, y[15])
+    assert_allclose(adapter.predict_proba(X), then["adapter"], atol=1e-3)
+    assert_allclose(stream.push(X[20:]), then["stream"], atol=1e-3)
+    assert_allclose(review.predict_proba(), then["review"], atol=1e-6)
+    assert review.agreement()["accuracy"] == then["accuracy"]
+
+
+@pytest.mark.usefixtures("_in_a_folder")
+def test_a_checked_folder_of_format_version_6_opens():
+    derive_the_reviewed_stages_again("v6")
+    for name in ("checks.tsv", "night_answers.tsv"):
+        assert Path("out", name).read_text() == (TESTS / "saved/v6/folder" / name).read_text()
 
 
 def test_preprocessing_of_format_version_1_still_opens(X):

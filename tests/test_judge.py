@@ -38,7 +38,9 @@ def test_coherence_is_the_information_between_neighbours():
 
 
 def known_fault(*values, reason):
-    return pytest.param(*values, marks=pytest.mark.xfail(reason=reason, strict=True))
+    return pytest.param(
+        *values, marks=pytest.mark.xfail(reason=reason, strict=True, raises=AssertionError)
+    )
 
 
 @pytest.mark.parametrize("mode", ["online", "offline"])
@@ -87,21 +89,26 @@ def test_a_correction_is_withdrawn_when_the_device_changes_back():
     assert (trace.prediction == y)[1100:].mean() > (frozen == y)[1100:].mean() - 0.05
 
 
+def adapted_to(words, night):
+    X = SHIFTS[words](night[0]).astype("f4")
+    stream = TestTimeAdapter(helpers.trained(norm="none")).stream()
+    return X, stream.push(X), stream.network()
+
+
+@pytest.mark.parametrize("words", ["hum removed", "treble boost"])
+def test_the_exported_network_gives_the_streams_last_output(words, night):
+    X, outputs, exported = adapted_to(words, night)
+    assert_allclose(helpers.softmax(exported, X[-1:]), outputs[-1:], atol=1e-4)
+
+
 @pytest.mark.parametrize(
     "words",
     ["hum removed", known_fault("treble boost", reason="the boost that is chosen is too weak")],
 )
 def test_the_exported_network_carries_a_filter(words, night):
-    X = SHIFTS[words](night[0]).astype("f4")
-    stream = TestTimeAdapter(helpers.trained(norm="none")).stream()
-    last = stream.push(X)[-1:]
-    assert_allclose(helpers.softmax(stream.network(), X[-1:]), last, atol=1e-4)
-    assert (
-        np.abs(
-            helpers.softmax(stream.network(), X) - helpers.softmax(helpers.trained(norm="none"), X)
-        ).max()
-        > 0.5
-    )
+    X, _, exported = adapted_to(words, night)
+    frozen = helpers.softmax(helpers.trained(norm="none"), X)
+    assert np.abs(helpers.softmax(exported, X) - frozen).max() > 0.5
 
 
 @pytest.mark.parametrize(

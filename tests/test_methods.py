@@ -139,7 +139,11 @@ def test_a_method_that_is_held_back_says_so(network):
     [
         (0.05, 0.1),
         pytest.param(
-            0.3, 0.2, marks=pytest.mark.xfail(reason="at times it leaves the source", strict=True)
+            0.3,
+            0.2,
+            marks=pytest.mark.xfail(
+                reason="at times it leaves the source", strict=True, raises=AssertionError
+            ),
         ),
     ],
 )

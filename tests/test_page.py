@@ -16,35 +16,7 @@ from tests import browsing, nights, reviews
 from tests.browsing import answer, click, open_night, press, served, shown
 from tests.reviews import answered, summary, table, truth
 
-pytestmark = [
-    pytest.mark.skipif(not browsing.CHROMIUM, reason="there is no chromium on the PATH"),
-    pytest.mark.usefixtures("_in_a_folder"),
-]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with browsing.chromium() as browser:
-        yield browser
-
-
-@pytest.fixture
-def page(browser):
-    """A tab, which must run into no error and ask nothing of any other machine."""
-    context, faults = browser.new_context(viewport={"width": 1280, "height": 720}), []
-    context.on("weberror", lambda error: faults.append(error.error))
-    context.on("request", lambda r: "//127.0.0.1:" in r.url or faults.append(r.url))
-    yield context.new_page()
-    context.close()
-    assert not faults
-
-
-@pytest.fixture
-def address(page):
-    reviews.staged()
-    with served() as address:
-        open_night(page, address)
-        yield address
+pytestmark = pytest.mark.usefixtures("_in_a_folder")
 
 
 def test_a_review_from_the_first_key_to_the_export(page, address):
@@ -110,8 +82,8 @@ def test_an_audit_is_blind_outlasts_a_reload_and_ends_with_the_agreement(page, a
     assert answered() == answers
     share = sum(before[epoch - 1] == stage for epoch, stage in answers.items()) / 40
     said = page.inner_text("#agreement-words")
-    assert said.startswith(f"{int(100 * share + 0.5)}% of the stages agree with you (95% interval")
-    assert said.endswith("40 random epochs.")
+    assert said.startswith(f"{int(100 * share + 0.5)}% of the stages agree (95% interval")
+    assert f"{round(40 * share)} of 40 agreed among the random epochs." in said
 
 
 def test_fast_typing_lands_on_no_epoch_that_was_not_seen(page, address):
@@ -121,8 +93,9 @@ def test_fast_typing_lands_on_no_epoch_that_was_not_seen(page, address):
     )
     browsing.settled(page)
     assert answered() == {epoch: "N1"}
-    assert page.is_visible("#too-soon")
     press(page, "2")
+    expect(page.locator("#dropped li")).to_have_count(2)
+    page.click("#dismiss")
     assert not page.is_visible("#too-soon")
 
 

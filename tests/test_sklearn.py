@@ -63,7 +63,11 @@ def estimator_checks():
     adapter = TestTimeAdapter(classifier(AnyTable, lr=0.1, iterator_train__drop_last=False))
     for estimator, check in estimator_checks_generator(adapter):
         name = check.func.__name__
-        marks = [pytest.mark.xfail(reason=EXEMPT[name])] if name in EXEMPT else []
+        marks = (
+            [pytest.mark.xfail(reason=EXEMPT[name], raises=AssertionError)]
+            if name in EXEMPT
+            else []
+        )
         yield pytest.param(estimator, check, id=name, marks=marks)
 
 

@@ -97,7 +97,11 @@ def test_cmmn_asks_for_a_profile(network, X):
         TestTimeAdapter(network, "cmmn").predict(X)
 
 
-@pytest.mark.xfail(strict=True, reason="the profile's filter takes quiet wake for REM: -17 points")
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="the profile's filter takes quiet wake for REM: -17 points",
+)
 def test_auto_does_the_starter_no_harm_offline(data_folder):
     x, y = nights.real_night(data_folder)
     starter, raw = TestTimeAdapter.pretrained("starter"), nights.raw({"C3-M2": x}, 128)

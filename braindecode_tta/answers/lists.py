@@ -162,15 +162,23 @@ def passed_over(study: Study, found: dict[str, list[Path]]) -> list[str]:
         if not (match := _LOOKS_LIKE_OURS.match(path.name)) or not path.is_file():
             continue
         if match[1].lower() == "ask":
-            messages.append(
-                f"{path} is passed over: a list is called <night>_ask.tsv, .csv, .txt or .xlsx."
-            )
+            messages += [
+                f"{path} is passed over, since it is not the list of a night in this folder. Call "
+                "it <night>_ask.tsv, .csv, .txt or .xlsx, with that night's name in the summary."
+            ] * _may_be_filled(path)
         elif _may_be_edited(path):
             messages.append(
                 f"{path} is passed over. To have its changed stages taken, save it over the "
                 "night's _stages.tsv, or put those rows into <night>_ask.tsv."
             )
     return messages
+
+
+def _may_be_filled(path: Path) -> bool:
+    try:
+        return any(row["stage"] for row in tables.read(path, ["stage"]).values())
+    except (ValueError, OSError):  # in a format that is not read, so it cannot be ruled out
+        return True
 
 
 def _may_be_edited(path: Path) -> bool:

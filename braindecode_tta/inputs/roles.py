@@ -140,6 +140,8 @@ def _chin(indices: list[int], channels: Channels) -> list[Lead]:
     """Give a pair of the chin's electrodes, or else whichever channel of it there is."""
     leads = [Lead(channels.labels[index], ((index, 1),), "chin") for index in indices]
     pairs = [lead for lead in leads if not _is_bare(lead, channels)]
+    # The AASM reads an electrode below the jaw against the one above it, called Z or F.
+    pairs.sort(key=lambda lead: not electrodes_of(lead.name)[-1].endswith(("z", "f")))
     # Electrodes are numbered or lettered. A channel that is only called Chin is a pair already.
     lone = [i for i in indices if re.search(r"(\d|[ _]?[LRZCF])(-\w+)?$|^[LR]", channels.labels[i])]
     if pairs or len(lone) < 2 or channels.rates[lone[0]] != channels.rates[lone[1]]:

@@ -25,7 +25,7 @@ class _Display:
     credible: tuple[float, float]
 
 
-_BRAIN, _MUSCLE = _Display((0.3, 35), 100, (0.5, 2000)), _Display((10, 100), 50, (0.05, 5000))
+_BRAIN, _MUSCLE = _Display((0.3, 35), 100, (0.5, 2000)), _Display((10, 100), 25, (0.05, 5000))
 _DISPLAYS = {"EEG": _BRAIN, "EOG": _BRAIN, "mastoid": _BRAIN, "chin": _MUSCLE, "leg": _MUSCLE}
 _DISPLAYS["ECG"] = _Display((0.3, 70), 1000, (2, 20_000))
 # The seconds in which the filters settle, and the most points that a trace is drawn with.

@@ -65,7 +65,7 @@ def cohort_table(nights: Sequence[NightSums]) -> pd.DataFrame:
     columns = {
         "uncorrected": u.mean(),
         "mean": z.mean(),
-        "low": z.mean() - margin,
+        "low": (z.mean() - margin).clip(lower=0),
         "high": z.mean() + margin,
     }
     table = pd.DataFrame(columns | {"n_subjects": n, "n_checked": m})

@@ -28,7 +28,7 @@ def session(hertz, n_trials=200):
 torch.manual_seed(0)
 model = EEGClassifier(ShallowFBCSPNet, optimizer=torch.optim.Adam, lr=0.003, train_split=None)
 model.set_params(max_epochs=10, verbose=0).fit(*session(hertz=10))
-adapter = TestTimeAdapter(model)
+adapter = TestTimeAdapter(model, order="interleaved")
 
 # %%
 # The new user's rhythm is faster than any that the network has seen.

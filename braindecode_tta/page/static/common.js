@@ -1,5 +1,4 @@
 // Talking to the server, and showing at once when that fails. All names are set as text.
-"use strict";
 
 const TOKEN = new URLSearchParams(location.search).get("token") ?? "";
 // In milliseconds: the silence after which the server counts as gone, and a step as slow or lost.
@@ -49,7 +48,8 @@ function alertWith(message) {
 }
 
 function closeDialogs() {
-  for (const dialog of document.querySelectorAll("dialog")) if (dialog.id !== "lost") dialog.close();
+  for (const dialog of document.querySelectorAll("dialog"))
+    if (dialog.id !== "lost") dialog.close();
 }
 
 // Set when the server did not answer. The page then acts on nothing until it has been redrawn.
@@ -67,9 +67,9 @@ function cut() {
 }
 
 /**
- * @typedef {{query?: string[][], body?: object, patience?: number}} Request
+ * @typedef {{query?: string[][], body?: object, patience?: number}} Asking
  * @param {string} path
- * @param {Request} request
+ * @param {Asking} request
  * @returns {Promise<{content: ArrayBuffer, headers: Headers}>}
  */
 async function ask(path, { query = [], body, patience = GIVEN_UP } = {}) {
@@ -100,7 +100,7 @@ async function ask(path, { query = [], body, patience = GIVEN_UP } = {}) {
   throw new ServerError(parsed(content).error, response.status);
 }
 
-/** @type {(path: string, request?: Request) => Promise<any>} */
+/** @type {(path: string, request?: Asking) => Promise<any>} */
 const get = async (path, request) => parsed((await ask(path, request)).content);
 
 /** @param {string} path */

@@ -1,5 +1,4 @@
 // The two canvases: the whole night, and one epoch's traces.
-"use strict";
 
 const INK = "#1c2530";
 const QUIET = "#56616e";
@@ -16,12 +15,21 @@ function surface(canvas) {
   canvas.height = Math.round(height * devicePixelRatio);
   const pen = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
   pen.scale(devicePixelRatio, devicePixelRatio);
-  Object.assign(pen, { font: "12px system-ui, sans-serif", textBaseline: "middle", lineJoin: "round" });
+  Object.assign(pen, {
+    font: "12px system-ui, sans-serif",
+    textBaseline: "middle",
+    lineJoin: "round",
+  });
   /** @type {(colour: string | CanvasPattern | null, ...place: [number, number, number, number]) => void} */
   const box = (colour, ...place) => Object.assign(pen, { fillStyle: colour }).fillRect(...place);
   /** @type {(words: string, x: number, y: number, align: CanvasTextAlign, colour?: string) => void} */
   const write = (words, x, y, textAlign, fillStyle = QUIET) =>
-    Object.assign(pen, { textAlign, fillStyle }).fillText(words, x, y, textAlign === "right" ? x - 4 : undefined);
+    Object.assign(pen, { textAlign, fillStyle }).fillText(
+      words,
+      x,
+      y,
+      textAlign === "right" ? x - 4 : undefined,
+    );
   return { pen, width, height, box, write };
 }
 
@@ -94,7 +102,10 @@ function drawOverview(canvas, night, state, position) {
     });
     Object.assign(pen, { strokeStyle: QUIET, lineWidth: 1 }).stroke();
     /** @type {(position: number) => [number, number]} */
-    const mark = (k) => [xOf(k) + step / 2, state.classes[k] < 0 ? bottom + 10 : yOf(state.classes[k]) + 0.5];
+    const mark = (k) => [
+      xOf(k) + step / 2,
+      state.classes[k] < 0 ? bottom + 10 : yOf(state.classes[k]) + 0.5,
+    ];
     state.sources.forEach((source, k) => {
       if (source === "inferred") box(BLUE, xOf(k), mark(k)[1] - 4, Math.max(step, 1.5), 8);
     });
@@ -108,7 +119,12 @@ function drawOverview(canvas, night, state, position) {
     });
     for (const k of state.changed ?? []) write("▲", mark(k)[0], bottom + 12, "center", ORANGE);
   } else {
-    write("The stages are hidden during the check.", (width + LEFT) / 2, (top + bottom) / 2, "center");
+    write(
+      "The stages are hidden during the check.",
+      (width + LEFT) / 2,
+      (top + bottom) / 2,
+      "center",
+    );
   }
   state.lights.forEach((light, isOn) => {
     if (!light) return;
@@ -134,11 +150,16 @@ function drawTraces(canvas, epoch, duration) {
   const floor = height - 20;
   const pitch = floor / epoch.lanes.length;
   /** @type {(seconds: number) => number} */
-  const xAt = (seconds) => LEFT + (span * (seconds + epoch.onset - epoch.start)) / (epoch.stop - epoch.start);
+  const xAt = (seconds) =>
+    LEFT + (span * (seconds + epoch.onset - epoch.start)) / (epoch.stop - epoch.start);
   const labelEvery = duration > 10 ? 5 * Math.ceil(duration / 60) : 1;
   box("#f1f3f6", LEFT, 0, xAt(0) - LEFT, floor);
   box("#f1f3f6", xAt(duration), 0, LEFT + span - xAt(duration), floor);
-  for (let second = Math.ceil(epoch.start - epoch.onset); second <= epoch.stop - epoch.onset; second++) {
+  for (
+    let second = Math.ceil(epoch.start - epoch.onset);
+    second <= epoch.stop - epoch.onset;
+    second++
+  ) {
     const isLabelled = second % labelEvery === 0 && second >= 0 && second <= duration;
     box(isLabelled ? "#c9d0d8" : GRID, Math.round(xAt(second)), 0, 1, floor);
     if (isLabelled) write(`${second} s`, xAt(second), floor + 11, "center");
@@ -181,7 +202,10 @@ function drawLane({ pen, width, height, box, write }, lane, middle, pitch) {
   lane.values.forEach((value, k) => {
     if (value === null) return;
     const follows = k && lane.values[k - 1] !== null;
-    pen[follows ? "lineTo" : "moveTo"](LEFT + (span * k) / lane.values.length, middle + (downwards * reach * value) / 1000);
+    pen[follows ? "lineTo" : "moveTo"](
+      LEFT + (span * k) / lane.values.length,
+      middle + (downwards * reach * value) / 1000,
+    );
   });
   // Lines of up to one pixel are drawn many times faster than wider ones.
   Object.assign(pen, { strokeStyle: INK, lineWidth: 1 / devicePixelRatio }).stroke();

@@ -1,13 +1,16 @@
 // The list of nights.
-"use strict";
 
 /** @param {Folder} folder */
 function labWords({ quoted, aim, n_ready, n_needed }) {
   const people = n_ready === 1 ? "1 person has" : `${n_ready} people have`;
   const ready = `${people} a night with ${aim} answers or more.`;
-  if (n_ready < n_needed) return [`${ready} With ${n_needed}, you can calibrate the stager to your lab.`];
+  if (n_ready < n_needed)
+    return [`${ready} With ${n_needed}, you can calibrate the stager to your lab.`];
   const command = `braindecode-tta calibrate ADAPTER ${quoted} --out lab.adapter`;
-  return [`${ready} That is enough to calibrate. With your stager as ADAPTER, run `, make("code", {}, command)];
+  return [
+    `${ready} That is enough to calibrate. With your stager as ADAPTER, run `,
+    make("code", {}, command),
+  ];
 }
 
 /** @param {ListedNight} night */
@@ -20,8 +23,15 @@ function progressOf(night) {
 
 /** @param {ListedNight} night */
 function checkOf({ audit, can_join, id }) {
-  const result = audit && `${percent(audit.accuracy)} (${percent(audit.low)}–${percent(audit.high)}, n = ${audit.n}) `;
-  return make("span", {}, result ?? "", can_join ? make("a", { href: `#${id}/check` }, "Take it blind") : "");
+  const result =
+    audit &&
+    `${percent(audit.accuracy)} (${percent(audit.low)}–${percent(audit.high)}, n = ${audit.n}) `;
+  return make(
+    "span",
+    {},
+    result ?? "",
+    can_join ? make("a", { href: `#${id}/check` }, "Take it blind") : "",
+  );
 }
 
 /**
@@ -75,7 +85,8 @@ async function openFolder() {
   $("verdicts").replaceChildren(
     ...found.verdicts.map(([word, meaning]) => make("p", {}, badge(word), ` ${meaning}`)),
   );
-  $("empty-command").textContent = `braindecode-tta predict starter RECORDINGS --out ${found.quoted}`;
+  $("empty-command").textContent =
+    `braindecode-tta predict starter RECORDINGS --out ${found.quoted}`;
   for (const id of ["nights", "lab", "report", "verdicts"]) $(id).hidden = isEmpty;
   $("empty").hidden = !isEmpty;
   $("night").hidden = true;
@@ -85,5 +96,7 @@ async function openFolder() {
 $("report").addEventListener("click", async () => {
   const label = $("report").textContent;
   Object.assign($("report"), { disabled: true, textContent: "Drawing the nights…" });
-  await download("report").finally(() => Object.assign($("report"), { disabled: false, textContent: label }));
+  await download("report").finally(() =>
+    Object.assign($("report"), { disabled: false, textContent: label }),
+  );
 });

@@ -1,5 +1,4 @@
 // The keys and the buttons.
-"use strict";
 
 /** @type {Record<string, (event?: any) => unknown>} */
 const CLICKS = {
@@ -9,11 +8,11 @@ const CLICKS = {
   join: () => audit("audit joined"),
   finish,
   dismiss,
-  earlier: () => moveTo((position) => position - 1),
-  later: () => moveTo((position) => position + 1),
-  back: () => moveTo(() => state.asked),
-  "next-dispute": () => moveTo(nextOf(state.disputes.map(([position]) => position))),
-  "next-difference": () => moveTo(nextOf(state.differs)),
+  earlier: () => goTo((position) => position - 1),
+  later: () => goTo((position) => position + 1),
+  back: () => goTo(() => state.asked),
+  "next-dispute": () => goTo(nextOf(state.disputes.map(([position]) => position))),
+  "next-difference": () => goTo(nextOf(state.differs)),
   fainter: () => amplify(layout.lanes, Math.SQRT1_2),
   louder: () => amplify(layout.lanes, Math.SQRT2),
   off: () => shown && lights("off", shown.position),
@@ -39,7 +38,7 @@ const CLICKS = {
   overview: ({ clientX }) => {
     const slots = night?.slots ?? [];
     const slot = Math.floor(shareAt($("overview"), clientX) * (slots[slots.length - 1] + 1));
-    moveTo(() => slots.findLastIndex((own) => own <= slot));
+    goTo(() => slots.findLastIndex((own) => own <= slot));
   },
 };
 /** @type {Record<string, string>} */

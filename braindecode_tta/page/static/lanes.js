@@ -1,5 +1,4 @@
 // Which traces are shown, in which order, and each one's gain and polarity. The folder keeps it.
-"use strict";
 
 /** @type {Layout} */
 let layout = { lanes: [], is_filtered: true };
@@ -72,11 +71,18 @@ function laneRow(lane, row) {
     layoutChanged(false);
   };
   return tableRow("td", [
-    make("span", {}, lane.name, lane.trouble ? make("div", { className: "warning" }, lane.trouble) : ""),
+    make(
+      "span",
+      {},
+      lane.name,
+      lane.trouble ? make("div", { className: "warning" }, lane.trouble) : "",
+    ),
     button("−", "Less gain", () => amplify([setting], Math.SQRT1_2)),
     gainWords(lane),
     button("+", "More gain", () => amplify([setting], Math.SQRT2)),
-    button(isNegativeUp(lane) ? "negative up" : "positive up", "Turn over", () => set({ is_flipped: !setting.is_flipped })),
+    button(isNegativeUp(lane) ? "negative up" : "positive up", "Turn over", () =>
+      set({ is_flipped: !setting.is_flipped }),
+    ),
     button("Reset", "Reset", () => set(usualSetting(lane.name))),
     button("↑", "Move up", () => move(-1), row === 0),
     button("↓", "Move down", () => move(1), row === layout.lanes.length - 1),
@@ -87,8 +93,11 @@ function renderLanes() {
   const names = layout.lanes.map((lane) => lane.name);
   $("lanes").replaceChildren(...(shown?.lanes ?? []).map(laneRow));
   $("filtered").checked = layout.is_filtered;
-  const box = (/** @type {string} */ name) => make("input", { type: "checkbox", value: name, checked: names.includes(name) });
-  $("channel-list").replaceChildren(...(night?.channels ?? []).map((name) => make("label", {}, box(name), ` ${name}`)));
+  const box = (/** @type {string} */ name) =>
+    make("input", { type: "checkbox", value: name, checked: names.includes(name) });
+  $("channel-list").replaceChildren(
+    ...(night?.channels ?? []).map((name) => make("label", {}, box(name), ` ${name}`)),
+  );
 }
 
 $("channels").addEventListener("change", (/** @type {{target: HTMLInputElement}} */ { target }) => {

@@ -1,5 +1,4 @@
 // One night: which epoch is shown, and what each step asks of the server.
-"use strict";
 
 // Nobody has read an epoch this many milliseconds after it appeared: such a key was for the last one.
 const SEEN = 150;
@@ -77,14 +76,22 @@ async function openNight(id, joins) {
   $("verdict").replaceChildren(badge(own.verdict, own.meaning));
   /** @type {(label: string, keys: string, stage: number) => HTMLElement} */
   const button = (label, keys, stage) => {
-    const onclick = (/** @type {MouseEvent} */ event) => answer(stage, event.timeStamp, event.detail > 1);
+    const onclick = (/** @type {MouseEvent} */ event) =>
+      answer(stage, event.timeStamp, event.detail > 1);
     return make("button", { onclick }, `${label} `, keys ? make("kbd", {}, keys[0]) : "");
   };
-  $("stages").replaceChildren(...own.classes.map((name, k) => button(name, own.keys[k], k)), button("Cannot score", "U", -1));
+  $("stages").replaceChildren(
+    ...own.classes.map((name, k) => button(name, own.keys[k], k)),
+    button("Cannot score", "U", -1),
+  );
   $("no-traces").textContent = own.trouble ?? "";
   $("no-traces").hidden = !own.trouble;
   $("traces").hidden = Boolean(own.trouble);
-  tell(own.trouble ? "Without the recording, nothing can be answered." : "Give the stage of the epoch that is shown. The next one then appears.");
+  tell(
+    own.trouble
+      ? "Without the recording, nothing can be answered."
+      : "Give the stage of the epoch that is shown. The next one then appears.",
+  );
   await inTurn(() => show(state.asked ?? 0));
 }
 
@@ -93,7 +100,10 @@ async function show(wanted) {
   const own = night;
   if (!own) return;
   const position = Math.min(Math.max(wanted, 0), own.slots.length - 1);
-  const query = [...layout.lanes.map(({ name }) => ["channel", name]), ...(layout.is_filtered ? [] : [["raw", ""]])];
+  const query = [
+    ...layout.lanes.map(({ name }) => ["channel", name]),
+    ...(layout.is_filtered ? [] : [["raw", ""]]),
+  ];
   const epoch = await get(`${own.path}/epochs/${position}`, { query });
   if (night !== own) return;
   shown = { ...epoch, position };
@@ -127,11 +137,15 @@ async function act(step, then) {
   const wasBlind = isBlind();
   let next;
   try {
-    next = await get(own.path, { body: { ...step, key: own.key, revision: state.revision, is_blind: wasBlind } });
+    next = await get(own.path, {
+      body: { ...step, key: own.key, revision: state.revision, is_blind: wasBlind },
+    });
   } catch (error) {
     if (!(error instanceof ServerError)) throw error;
     if (error.status) alertWith(`Not saved. ${error.message}`);
-    const words = error.status ? "Your last step was not saved." : "Your last step was not confirmed.";
+    const words = error.status
+      ? "Your last step was not saved."
+      : "Your last step was not confirmed.";
     tell(make("b", { className: "warning" }, words));
     if (error.status === 409 && night === own) state = await get(`${own.path}/state`);
     return render();
@@ -148,7 +162,7 @@ async function act(step, then) {
 const linkTo = (position) => {
   const onclick = (/** @type {Event} */ event) => {
     event.preventDefault();
-    moveTo(() => position);
+    goTo(() => position);
   };
   return make("a", { href: "", onclick }, `${numberOf(position)}`);
 };
@@ -158,7 +172,11 @@ function changes() {
   if (!changed) return [];
   if (!changed.length) return [" No other epoch changed."];
   const links = changed.slice(0, 8).flatMap((position) => [linkTo(position), " "]);
-  return [` ${counted(changed.length, "other epoch")} changed: `, ...links, changed.length > 8 ? "…" : ""];
+  return [
+    ` ${counted(changed.length, "other epoch")} changed: `,
+    ...links,
+    changed.length > 8 ? "…" : "",
+  ];
 }
 
 /**
@@ -172,7 +190,8 @@ function answer(stage, time, isRepeat) {
   const what = `${labelOf(stage)}, at epoch ${numberOf(position)},`;
   if (!shown.lanes) return dropped(`${what} was not taken: no trace is shown.`);
   if (!canAnswer()) return dropped(`${what} was not taken: go back to the question first.`);
-  if (isRepeat || nWaiting || time < askedAt + SEEN) return dropped(`${what} came too soon, and was not taken.`);
+  if (isRepeat || nWaiting || time < askedAt + SEEN)
+    return dropped(`${what} came too soon, and was not taken.`);
   const wasDisputed = state.disputes?.some(([own]) => own === position);
   return inTurn(() =>
     act({ action: "answer", position, stage }, () => {
@@ -185,7 +204,8 @@ function answer(stage, time, isRepeat) {
 /** @param {"undo" | "redo"} action */
 const undoOrRedo = (action) =>
   inTurn(() => {
-    if (!(action === "undo" ? state.can_undo : state.can_redo)) return dropped(`You have no step to ${action}.`);
+    if (!(action === "undo" ? state.can_undo : state.can_redo))
+      return dropped(`You have no step to ${action}.`);
     return act({ action }, () => {
       const position = state.position ?? null;
       const what = position === null ? state.step : `epoch ${numberOf(position)}`;
@@ -229,7 +249,7 @@ const finish = () =>
  * Go to an epoch that is worked out once the steps before it are done.
  * @param {(position: number) => number | null | undefined} from
  */
-const moveTo = (from) =>
+const goTo = (from) =>
   inTurn(() => {
     const position = from(shown?.position ?? 0);
     return typeof position === "number" && show(position);

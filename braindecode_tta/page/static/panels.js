@@ -1,5 +1,4 @@
 // The words and figures around the traces, and the dialogs.
-"use strict";
 
 /** @param {Check} check */
 function estimateWords({ n, n_right, accuracy, low, high }) {
@@ -10,16 +9,27 @@ function estimateWords({ n, n_right, accuracy, low, high }) {
 /** @param {Check} check */
 function checkParagraphs(check) {
   const { n_before, scorers, n_shared, n_alike } = check;
-  const staging = check.is_of_now ? "the present staging" : `an earlier staging, of ${check.staging}`;
+  const staging = check.is_of_now
+    ? "the present staging"
+    : `an earlier staging, of ${check.staging}`;
   const words = [`Drawn on ${check.time.slice(0, 10)}, about ${staging} as it stood then.`];
   if (n_before) {
-    words.push(`The estimate is for the whole night. It also counts as right the ${counted(n_before, "epoch")} answered before the draw, so it can be higher than ${check.n_right} of ${check.n}.`);
+    words.push(
+      `The estimate is for the whole night. It also counts as right the ${counted(n_before, "epoch")} answered before the draw, so it can be higher than ${check.n_right} of ${check.n}.`,
+    );
   }
   if (n_shared) {
-    words.push(`${scorers[0].name} and ${scorers[1].name} agreed with each other on ${n_alike} of ${n_shared}.`);
-    words.push(`The stages agreed ${scorers.map((own) => `with ${own.name} on ${own.n_right} of ${own.n}`).join(", and ")}.`);
+    words.push(
+      `${scorers[0].name} and ${scorers[1].name} agreed with each other on ${n_alike} of ${n_shared}.`,
+    );
+    words.push(
+      `The stages agreed ${scorers.map((own) => `with ${own.name} on ${own.n_right} of ${own.n}`).join(", and ")}.`,
+    );
   }
-  return [make("p", { className: "large" }, estimateWords(check)), make("p", { className: "quiet" }, words.join(" "))];
+  return [
+    make("p", { className: "large" }, estimateWords(check)),
+    make("p", { className: "quiet" }, words.join(" ")),
+  ];
 }
 
 function showChecks() {
@@ -30,12 +40,20 @@ function showChecks() {
 async function showDownloads() {
   /** @type {Folder} */
   const folder = await get("nights");
-  const check = state.agreement ? `In its check, ${estimateWords(state.agreement)}` : "Its accuracy was not checked.";
-  $("finished-title").textContent = state.is_finished ? "This night is finished" : "This night so far";
-  $("finished-words").textContent = `${counted(state.n_answered, "epoch")} answered, and ${state.n_inferred} more changed as a result. ${check}`;
+  const check = state.agreement
+    ? `In its check, ${estimateWords(state.agreement)}`
+    : "Its accuracy was not checked.";
+  $("finished-title").textContent = state.is_finished
+    ? "This night is finished"
+    : "This night so far";
+  $("finished-words").textContent =
+    `${counted(state.n_answered, "epoch")} answered, and ${state.n_inferred} more changed as a result. ${check}`;
   const remarks = Object.entries(night?.remarks ?? {});
-  $("remarks").textContent = remarks.length ? `${remarks.map(([kind]) => kind.toUpperCase()).join(", ")}: ${remarks[0][1]}` : "";
-  $("export-command").textContent = `braindecode-tta export ${folder.quoted} --format edf --out scored`;
+  $("remarks").textContent = remarks.length
+    ? `${remarks.map(([kind]) => kind.toUpperCase()).join(", ")}: ${remarks[0][1]}`
+    : "";
+  $("export-command").textContent =
+    `braindecode-tta export ${folder.quoted} --format edf --out scored`;
   $("finished-lab").replaceChildren(...labWords(folder));
   if (night) $("finished").showModal();
 }
@@ -46,7 +64,8 @@ async function showDownloads() {
  */
 function about(own, position) {
   const isAsked = position === state.asked;
-  if (isBlind()) return isAsked ? "Which stage is this?" : "Looking around. Go back to the question to answer.";
+  if (isBlind())
+    return isAsked ? "Which stage is this?" : "Looking around. Go back to the question to answer.";
   const dispute = state.disputes.find(([place]) => place === position);
   if (dispute) return `In dispute: ${dispute[1]}. Your answer settles it.`;
   const stage = labelOf(state.classes[position]);
@@ -68,7 +87,9 @@ function renderResults(own) {
   const [before, now] = state.statistics;
   $("statistics").hidden = !own.headings.length;
   $("statistics").tHead.replaceChildren(tableRow("th", ["", "Stager", "Now"]));
-  $("statistics").tBodies[0].replaceChildren(...own.headings.map((name, k) => tableRow("td", [name, before[k], now[k]])));
+  $("statistics").tBodies[0].replaceChildren(
+    ...own.headings.map((name, k) => tableRow("td", [name, before[k], now[k]])),
+  );
   // The bar is full while those answers change a tenth of the night.
   const max = own.slots.length / 10;
   Object.assign($("left"), { max, value: nChanged ?? max });
@@ -79,8 +100,14 @@ function renderResults(own) {
   $("checked").hidden = !state.agreement;
   if (state.agreement) $("checked-words").textContent = `Check: ${estimateWords(state.agreement)}`;
   $("join").hidden = !state.can_join;
-  Object.assign($("next-dispute"), { hidden: !state.disputes.length, textContent: `Next of ${state.disputes.length} in dispute` });
-  Object.assign($("next-difference"), { hidden: !state.differs.length, textContent: `Next of ${state.differs.length} where the stagers differ` });
+  Object.assign($("next-dispute"), {
+    hidden: !state.disputes.length,
+    textContent: `Next of ${state.disputes.length} in dispute`,
+  });
+  Object.assign($("next-difference"), {
+    hidden: !state.differs.length,
+    textContent: `Next of ${state.differs.length} where the stagers differ`,
+  });
   $("finish").textContent = state.is_finished ? "Reopen" : "Finish";
 }
 
@@ -106,7 +133,8 @@ function render() {
     $(`${id}-clear`).disabled = !state.has_own_lights[k];
   });
   for (const button of $("stages").children) button.disabled = !canAnswer();
-  for (const id of ["audit", "show-channels", "fainter", "louder"]) $(id).disabled = Boolean(night.trouble);
+  for (const id of ["audit", "show-channels", "fainter", "louder"])
+    $(id).disabled = Boolean(night.trouble);
   $("undo").disabled = !state.can_undo;
   $("redo").disabled = !state.can_redo;
   $("back").disabled = state.asked === null || shown.position === state.asked;
