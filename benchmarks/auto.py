@@ -1,4 +1,4 @@
-"""The default method on all real recordings, on those that are hardest for it, and its verdicts."""
+"""The default method on all real nights, on those that are hardest for it, and its verdicts."""
 
 import warnings
 from functools import partial
@@ -28,7 +28,6 @@ from braindecode_tta.evaluation import (
     Gain,
     GaussianNoise,
     LowPass,
-    Shuffle,
     compare,
     compute_metrics,
 )
@@ -40,6 +39,7 @@ SETUPS = {
 }
 RIVALS = {
     "auto offline with profile": {"mode": "offline"},
+    "bn": {"method": "bn"},
     "cmmn": {"method": "cmmn"},
     "cmmn offline": {"method": "cmmn", "mode": "offline"},
 }
@@ -107,11 +107,6 @@ def networks(data):
     show("auto_networks", pd.concat(tables, names=["network"]))
 
 
-def workload(_):
-    data, orders = load("workload"), {"in order": None, "shuffled": Shuffle()}
-    show("auto_workload", gains(compare_folds("eegnet", data, SETUPS, orders, fitted_on=data)))
-
-
 def one_stage(data):
     """Change in accuracy, since macro-F1 means little with one class."""
     rows = []
@@ -151,5 +146,5 @@ def verdicts(data):
 if __name__ == "__main__":
     mne.set_log_level("error")
     warnings.filterwarnings("ignore", ".*(doubtful|harmed|unit is|predictions suggest)")
-    parts = [real, sleep, networks, workload, one_stage, verdicts]
+    parts = [real, sleep, networks, one_stage, verdicts]
     run_parts(__doc__, parts, lambda: [load("sleep")])

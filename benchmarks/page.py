@@ -62,7 +62,7 @@ def answer_all(out, n_answers):
     assert main(["review", out, "--apply"]) == 0
 
 
-def folder(browser):
+def study(browser):
     """A study of 300 nights with 40 answers each, and then a second batch of one night."""
     x = make_sleep_recordings(1, 960, random_state=0)[0].ravel()
     Path("in").mkdir()
@@ -124,4 +124,4 @@ def picture(browser):
 
 if __name__ == "__main__":
     with TemporaryDirectory() as folder, chdir(folder), browsing.chromium() as browser:
-        run_parts(__doc__, [keys, folder, long_recording, picture], lambda: [browser])
+        run_parts(__doc__, [keys, study, long_recording, picture], lambda: [browser])

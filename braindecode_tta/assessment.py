@@ -108,12 +108,24 @@ def judge(
         aligned = np.zeros_like(outcome.probabilities)
         aligned[frozen.answers[0]] = frozen.answers[1]
         reference = float(states.explained(aligned[positions]))
-    known, basis = engine.order.overall(len(windows))
-    if known == INTERLEAVED:  # the signal's lasting states are then none of the classes
-        coverage = 0.0
-        if basis != "declared" and engine.network.batch_norms and _come_in_runs(probabilities):
-            outcome.complaints.append(_NOT_INTERLEAVED.format(basis=basis))
+    if engine.order.overall(len(windows))[0] == INTERLEAVED:
+        coverage = 0.0  # the signal's lasting states are then none of the classes
+        _check_interleaved(engine, windows, outcome)
     return _verdict(outcome, coverage, explained, reference), log_power
+
+
+def warn_of_doubts(engine: Engine, windows: Windows, outcome: Outcome) -> None:
+    """Add only the warnings of :func:`judge`. On trials those need no second look at the signal."""
+    if engine.order.overall(len(windows))[0] == INTERLEAVED:
+        _check_interleaved(engine, windows, outcome)
+    else:
+        judge(engine, windows, outcome)
+
+
+def _check_interleaved(engine: Engine, windows: Windows, outcome: Outcome) -> None:
+    basis = engine.order.overall(len(windows))[1]
+    if basis != "declared" and engine.network.batch_norms and _come_in_runs(outcome.answers[1]):
+        outcome.complaints.append(_NOT_INTERLEAVED.format(basis=basis))
 
 
 def _described(blocks: Iterable[torch.Tensor], n_windows: int) -> tuple[States, float, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .assessment import judge
+from .assessment import warn_of_doubts
 from .correction.constants import CONSTANTS
 from .engine import Engine, Outcome, Recipe
 from .inputs import Windows
@@ -15,5 +15,5 @@ def run_recording(
     engine, windows = Engine(recipe, windows.window_shape, tracing), windows.loaded()
     outcome = engine.run(windows, progress)
     if recipe.method.adapts and len(outcome.answers[0]) >= CONSTANTS.fewest_for_verdict:
-        judge(engine, windows, outcome)
+        warn_of_doubts(engine, windows, outcome)
     return outcome

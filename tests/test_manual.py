@@ -6,7 +6,6 @@ import runpy
 import shlex
 import subprocess
 import sys
-import textwrap
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,10 +18,10 @@ import papers
 import prepare
 import pytest
 
-from braindecode_tta import TestTimeAdapter
+from braindecode_tta import Review, TestTimeAdapter
 from braindecode_tta.cli.arguments import parser
 from braindecode_tta.datasets import STAGES, read_hypnogram
-from tests import formats, helpers
+from tests import formats, helpers, walks
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.rst", ROOT / "CONTRIBUTING.rst", *sorted(ROOT.glob("docs/*.rst"))]
@@ -30,8 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 def blocks(page, language):
-    pattern = rf"^\.\. code-block:: {language}\n\n((?:(?:   .*)?\n)+)"
-    return [textwrap.dedent(block) for block in re.findall(pattern, page.read_text(), re.MULTILINE)]
+    return [text for kind, text in walks.blocks(page) if kind == language]
 
 
 @pytest.fixture(scope="module")
@@ -57,26 +55,40 @@ def are_probabilities(values, n_windows):
     return values.shape == (n_windows, 5) and np.allclose(values.sum(1), 1)
 
 
+def spreads_its_answers(names):
+    """Tell whether a review has mended windows that nobody answered."""
+    review, before = Review.load("night.review"), TestTimeAdapter(names.model).predict(names.night)
+    unanswered = review.ask(len(before))
+    errors = [(own != names.scored)[unanswered].sum() for own in (names.stages, before)]
+    return len(unanswered) == len(before) - 20 and errors[0] < errors[1]
+
+
 # What each page's code must have made, from the names that it leaves behind.
 RESULTS = {
     "README": lambda n: are_stages(n.stages, 60),
     "index": lambda n: are_stages(n.stages, 60),
     "adapter": lambda n: (
-        (n.trace.prediction == n.stages).all() and are_probabilities(n.probabilities, 120)
+        (n.trace.prediction == n.stages).all()
+        and are_probabilities(n.probabilities, 120)
+        and (n.received.predict(n.raw) == n.adapter.predict(n.raw)).all()
+        and Path("report.html").exists()
     ),
     "auto": lambda n: (
         "gain x" in n.trace.choice.iloc[-1] and n.verdicts.verdict.tolist() == ["unknown"] * 3
     ),
-    "choosing": lambda n: len(n.results) == 3 * 4 * 2 and n.results.error.isna().all(),
-    "ecosystem": lambda n: n.search.best_score_ > 0.5,
+    "comparing": lambda n: (
+        (len(n.results), len(n.predictions)) == (3 * 4 * 2, 120 * 4 * 2)
+        and n.results.error.isna().all()
+        and n.search.best_score_ > 0.5
+    ),
     "files": lambda n: (
         read_hypnogram("scored.txt").description.tolist() == ["W", "N1", "N2", "REM"]
     ),
-    "handover": lambda n: (
-        (n.received.predict(n.raw) == n.adapter.predict(n.raw)).all()
-        and Path("report.html").exists()
+    "live": lambda n: (
+        are_probabilities(n.probabilities, 1)
+        and are_probabilities(n.ready, 60)
+        and not np.allclose(n.later, n.adapter.predict_proba(n.X[:20])[10:], atol=0.01)
     ),
-    "live": lambda n: are_probabilities(n.probabilities, 1) and are_probabilities(n.ready, 60),
     "methods": lambda n: are_stages(n.stages),
     "new_method": lambda n: (
         are_stages(n.stages)
@@ -91,8 +103,9 @@ RESULTS = {
     ),
     "review": lambda n: (
         (n.Review.load("night.review").predict() == n.stages).all()
-        and (n.stages == n.scored).sum() >= 20
+        and spreads_its_answers(n)
         and n.found["n"] == 10
+        and n.cohort.n_checked.eq(1).all()
         and TestTimeAdapter.load("lab.adapter", n.model).calibration_["n_groups"] == 3
     ),
     "starter": lambda n: len(n.stages) == 4 and set(n.stages) <= set(STAGES),
@@ -102,7 +115,9 @@ RESULTS = {
 }
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p not in walks.WALKS], ids=lambda p: p.stem
+)
 def test_code_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X, y, groups = helpers.simulate(3, 40, 0)
@@ -129,6 +144,23 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     assert RESULTS[page.stem](SimpleNamespace(**names))
 
 
+@pytest.mark.parametrize("page", walks.WALKS, ids=lambda page: page.stem)
+@pytest.mark.usefixtures("_in_a_folder")
+def test_each_walk_prints_what_it_shows(page):
+    """Training rounds otherwise on another processor, so a figure may differ a little."""
+    number, outputs = r"[+-]?\d+\.?\d*", walks.follow(page)
+    assert len(outputs) >= 2
+    for shown, printed in outputs:
+        expected = " ".join(shown.removesuffix("...").split())
+        found = " ".join(printed.split()[: len(expected.split()) if "..." in shown else None])
+        assert re.sub(number, "#", found) == re.sub(number, "#", expected)
+        figures = (list(map(float, re.findall(number, text))) for text in (found, expected))
+        assert next(figures) == pytest.approx(next(figures), rel=0.05, abs=0.08)
+    for picture in re.findall(r'savefig\("(.+)"\)', page.read_text()):
+        assert Path(picture).exists()
+        assert f".. image:: _static/{picture}" in page.read_text()
+
+
 def test_the_commands_in_the_manual_parse():
     commands = re.findall(r"^ +braindecode-tta (.*)", "".join(p.read_text() for p in PAGES), re.M)
     assert {parser().parse_args(shlex.split(line)).command for line in commands} == {
@@ -150,23 +182,24 @@ def test_each_of_the_readmes_figures_is_that_of_its_cell():
     def cell(table, row, column):
         return pd.read_csv(ROOT / "docs" / "tables" / f"{table}.csv", index_col=0).loc[row, column]
 
-    rows = {
-        "Routine preprocessing alone": "frozen after routine preprocessing",
-        "CMMN, offline": "cmmn offline",
-        "Ours, online": "auto",
-        "Ours, offline": "auto offline",
-        "Ours, offline with a profile": "auto offline with profile",
-    }
-    columns = [("auto_real", f"{way}: cnn") for way in ("UCD to Sleep-EDF", "Sleep-EDF to UCD")]
-    columns += [("auto_real", "Sleep-EDF to UCD: chambon")]
-    columns += [("auto", shift) for shift in ("as recorded", "noise")]
-    text, figure = (ROOT / "README.rst").read_text(), r"[+-]\d+\.\d \([+-]\d+\)"
-    for label, row in rows.items():
-        line = re.search(rf"^{label} +[+-].*", text, re.M).group()
-        assert re.findall(figure, line) == [cell(table, row, column) for table, column in columns]
-    assert re.findall(figure, text)[len(rows) * len(columns) :] == [
-        cell("tent_blocks", "200", "in order")
+    columns = [
+        ("auto", "as recorded"),
+        ("auto_real", "UCD to Sleep-EDF: cnn"),
+        ("auto_real", "Sleep-EDF to UCD: cnn"),
+        ("auto_real", "Sleep-EDF to UCD: chambon"),
+        ("trials", "SSVEP"),
+        ("trials", "workload in runs"),
     ]
+    text, figure = (ROOT / "README.rst").read_text(), r"[+-]?\d+\.\d(?: \([+-]\d+\))?"
+    lines = [re.findall(figure, line) for line in text.splitlines() if line.endswith(")")]
+    assert [line for line in lines if len(line) == 4] == [
+        [cell(table, row, column) for row in ("frozen", "auto", "auto offline", "bn")]
+        for table, column in columns
+    ]
+    feedback = float(cell("trials_labels", "feedback after each trial", "SSVEP").split()[0])
+    kappas = [cell("review", "cnn, other lab", column) for column in ("start", "40 answers")]
+    assert f"gains {feedback:.0f} points" in text
+    assert "kappa from {} to {}".format(*kappas) in text
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -127,8 +127,10 @@ def apply(study: Study, name: str, lists: list[Path], scorer: str) -> str | None
 
 def waiting(study: Study, name: str, lists: list[Path], scorer: str | None) -> list[Path]:
     """Name the files of a night that :func:`apply` would take something from."""
-    stem = study.records.stem(name)
-    lists = [path for path in lists if sha_of(path) != study.state(stem).get("list")]
+    state = study.state(stem := study.records.stem(name))
+    # Most are as they were written or last applied, which needs no look at the night.
+    lists = [path for path in lists if sha_of(path) != state.get("list")]
+    lists = [path for path in lists if _mark(path) != state.get("applied", {}).get(path.name)]
     if not (lists or _edited(study, stem)):
         return []
     return [path for path, new in _news(study, study.reviewed(name), lists, scorer).items() if new]

@@ -160,7 +160,7 @@ class Layers(Stateful):
         held = dict(zip(layers, others, strict=True))
         # The windows of a sequence are normalised as one.
         counts, shares = counts.reshape(-1, span).max(1), shares[::span, None]
-        n_windows = start[1] + span * counts.cumsum()
+        n_windows, is_partial = start[1] + span * counts.cumsum(), (shares < 1).any()
 
         def normalise(layer: BatchNorm, z: Tensor) -> Tensor:
             mean, square = row_moments(z)
@@ -171,8 +171,9 @@ class Layers(Stateful):
                 totals += before[:, None]
             sums[layer] = totals[:, -1] if totals[0, -1, 0] else None
             totals = np.where(totals[:1] > 0, totals, own)
-            renewed = _with_source(layer, totals, n_windows[:, None], C.source_windows)
-            moments = _between(held[layer] or _moments(own), renewed, shares)
+            moments = _with_source(layer, totals, n_windows[:, None], C.source_windows)
+            if is_partial:
+                moments = _between(held[layer] or _moments(own), moments, shares)
             n_rows = len(z) // len(counts)
             return layer.normalise_rows(z, *self._placed(*(m.repeat(n_rows, 0) for m in moments)))
 
@@ -180,8 +181,8 @@ class Layers(Stateful):
         return logits, (tuple(sums.values()), int(n_windows[-1]))
 
     def _placed(self, mean: np.ndarray, variance: np.ndarray) -> Moments:
-        like = {"dtype": self._network.dtype, "device": self._network.device}
-        return torch.tensor(mean, **like), torch.tensor(variance, **like)  # type: ignore[arg-type]
+        like = self._network.device, self._network.dtype
+        return torch.from_numpy(mean).to(*like), torch.from_numpy(variance).to(*like)
 
 
 def _filters_before(network: Network, linear: list[BatchNorm]) -> BatchNorm | None:

@@ -247,7 +247,9 @@ class OnlineCorrector(Corrector):
         self.has_no_runs, self.scatters = signal.has_no_runs, signal.scatters
         self.shows_runs = known is None and (signal.shows_states or self._predictions_run())
         self.evidence.fade(count - self.last_vote)
-        wait = min(max(count, 1), int(np.clip(count // 8, *C.wait)))
+        # With no candidates to weigh, only the repairs are renewed, and those settle early.
+        longest = C.wait[1] if known == INTERLEAVED else int(np.clip(count // 8, *C.wait))
+        wait = min(max(count, 1), longest)
         self.last_vote, self.next_vote = count, count + wait
         if count >= self.held_until:
             self._decide(x, signal, known)

@@ -73,9 +73,9 @@ class BatchNorm:
         shift = -mean * scale if layer.bias is None else layer.bias - mean * scale
         if has_channels_last(x):
             wide = _widened(x)
-            scale, shift = (
-                v.repeat(1, wide.shape[2] // x.shape[1])[:, None] for v in (scale, shift)
-            )
+            # As v.repeat would, with less overhead.
+            tiled = (v[:, None].expand(-1, wide.shape[2] // x.shape[1], -1) for v in (scale, shift))
+            scale, shift = (v.reshape(len(v), 1, -1) for v in tiled)
             return torch.addcmul(shift, wide, scale).reshape(x.movedim(1, -1).shape).movedim(-1, 1)
         shape = scale.shape + (1,) * (x.ndim - 2)
         return (x * scale.view(shape)).add_(shift.view(shape))
@@ -109,7 +109,10 @@ def row_moments(x: Tensor) -> tuple[np.ndarray, np.ndarray]:
     # Two plain reductions are several times faster than torch.var_mean.
     if has_channels_last(x):
         wide = _widened(x)
-        sums = (part.sum(1).numpy(force=True) for part in (wide, wide * wide))
+        # A product with ones is faster than a sum. With out=, autocast leaves its precision alone.
+        ones = wide.new_ones(n_rows, 1, wide.shape[1])
+        products = (torch.bmm(ones, part, out=x.new_empty(0)) for part in (wide, wide * wide))
+        sums = (product.numpy(force=True) for product in products)
         total, square = (v.reshape(n_rows, -1, n_features).sum(1, dtype=float) for v in sums)
     else:
         rows = x.reshape(n_rows, n_features, n_values)
