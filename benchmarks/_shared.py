@@ -161,12 +161,15 @@ def compare_folds(name, data, methods, shifts, *, fitted_on=None, network=None, 
 def gains(results):
     """Tabulate macro-F1 in points: frozen's own, and each method's mean (worst) gain."""
     summary = summarize(results)
-    cells = [
-        f"{100 * row.score:.1f}"
-        if row.method == "frozen"
-        else f"{100 * row.gain:+.1f} ({100 * row.worst:+.0f})"
-        for row in summary.itertuples()
-    ]
+
+    def cell(row):
+        if row.method == "frozen":
+            return f"{100 * row.score:.1f}"
+        if np.isnan(row.gain):
+            return "cannot run"
+        return f"{100 * row.gain:+.1f} ({100 * row.worst:+.0f})"
+
+    cells = list(map(cell, summary.itertuples()))
     table = summary.assign(cell=cells).pivot(index="method", columns="shift", values="cell")
     return table.loc[summary.method.unique(), summary["shift"].unique()]
 

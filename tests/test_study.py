@@ -84,6 +84,7 @@ def test_the_visible_files_alone_bring_the_answers_and_the_checks_along(given):
     given |= through_lists("--audit", 20, "a")[0]
     before = summary().filter(regex="audit_[nalh]")
     shutil.rmtree("out/.braindecode-tta")
+    table("answers").drop(columns="staging").to_csv("out/a_answers.tsv", sep="\t", index=False)
     assert main(STAGE) == 0
     assert answered() == given
     assert summary().filter(regex="audit_[nalh]").equals(before)
@@ -243,6 +244,13 @@ def test_people_come_from_bids_names_or_a_table_and_are_left_out_whole(capsys):
     check = TestTimeAdapter.load("lab").calibration_
     assert (check["n_groups"], check["n_subjects"], check["left_out"]) == (5, 2, "subjects")
     assert "of 2 people, a calibration learns these people" in capsys.readouterr().err
+
+
+def test_a_table_of_people_may_spell_an_accent_or_a_space_otherwise():
+    lab("M\u00fcller 2")
+    Path("people.tsv").write_text("recording\tsubject\nmu\u0308ller\u00a02\tP2\n", "utf-8")
+    assert main([*STAGE, "--subjects", "people.tsv"]) == 0
+    assert summary().subject == "P2"
 
 
 def test_a_calibration_gives_the_gain_of_whole_nights_from_checks_alone(capsys):

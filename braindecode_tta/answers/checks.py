@@ -69,7 +69,7 @@ class Check:
     def result(self) -> dict[str, Any]:
         """Give the first scorer's estimate and, with several, how each agrees with the others."""
         drawn, expected = self.audit.positions, self.audit.expected
-        found: dict[str, Any] = {name: self.row[name] for name in ("id", "time", "staging")}
+        found: dict[str, Any] = {name: self.row.get(name, "") for name in ("id", "time", "staging")}
         found |= self.audit.agreement(self.first) | {"is_complete": self.is_complete}
         found |= {"n_open": self.audit.n_open, "n_before": self.audit.n_answered}
         found["scorers"] = [

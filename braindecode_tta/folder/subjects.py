@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -48,9 +49,9 @@ def read_subjects(
 
 
 def _meant(written: str, recordings: Sequence[Path]) -> list[Path]:
-    """Find recordings by the end of their path: as written, or else in any case."""
+    """Find recordings by the end of their path: as written, or else in any case and form."""
     wanted = "/" + written.replace("\\", "/").removeprefix("./").lstrip("/")
-    for fold in (str, str.casefold):
+    for fold in (str, _loosely):
         found = [
             path
             for path in recordings
@@ -63,6 +64,11 @@ def _meant(written: str, recordings: Sequence[Path]) -> list[Path]:
             return found
     # A spreadsheet takes the zeros off a name such as 007.
     return [p for p in recordings if p.stem.isdecimal() and p.stem.lstrip("0") == written]
+
+
+def _loosely(name: str) -> str:
+    """macOS stores an accent apart from its letter, and a spreadsheet may harden a space."""
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 class Subjects:
