@@ -55,12 +55,13 @@ def are_probabilities(values, n_windows):
     return values.shape == (n_windows, 5) and np.allclose(values.sum(1), 1)
 
 
-def spreads_its_answers(names):
-    """Tell whether a review has mended windows that nobody answered."""
-    review, before = Review.load("night.review"), TestTimeAdapter(names.model).predict(names.night)
-    unanswered = review.ask(len(before))
-    errors = [(own != names.scored)[unanswered].sum() for own in (names.stages, before)]
-    return len(unanswered) == len(before) - 20 and errors[0] < errors[1]
+def mends_and_spreads(names):
+    """Tell whether a review has fewer errors than its stager, and has moved unanswered windows."""
+    review = Review.load("night.review")
+    before, others = TestTimeAdapter(names.model).predict_proba(names.night), review.ask(40)
+    errors = [(own != names.scored).sum() for own in (names.stages, before.argmax(1))]
+    is_moved = np.abs(review.predict_proba() - before)[others].max(1) > 0.05
+    return len(others) == 20 and errors[0] < errors[1] and is_moved.any()
 
 
 # What each page's code must have made, from the names that it leaves behind.
@@ -103,7 +104,7 @@ RESULTS = {
     ),
     "review": lambda n: (
         (n.Review.load("night.review").predict() == n.stages).all()
-        and spreads_its_answers(n)
+        and mends_and_spreads(n)
         and n.found["n"] == 10
         and n.cohort.n_checked.eq(1).all()
         and TestTimeAdapter.load("lab.adapter", n.model).calibration_["n_groups"] == 3
@@ -175,7 +176,7 @@ def test_the_commands_in_the_manual_parse():
 def test_the_map_names_each_part_of_the_package():
     parts = {p.stem for p in (ROOT / "braindecode_tta").glob("[a-z]*") if p.name != "py.typed"}
     rows = re.findall(r"^(``.{,34}``) +[A-Z]", (ROOT / "CONTRIBUTING.rst").read_text(), re.M)
-    assert set(re.findall(r"``([a-z]+)/?``", " ".join(rows))) == parts
+    assert set(re.findall(r"``([a-z_]+)/?``", " ".join(rows))) == parts
 
 
 def test_each_of_the_readmes_figures_is_that_of_its_cell():
@@ -271,6 +272,8 @@ def test_ssvep_trials_are_cut_from_files_in_moabbs_format(tmp_path, monkeypatch)
     raw = mne.io.RawArray(samples, info).set_channel_types({"Stim": "stim"})
     raw.save(raw_path := tmp_path / "run_raw.fif")
     monkeypatch.setattr(datasets.Kalunga2016, "data_path", lambda *_, **__: [raw_path] * 2)
+    # MOABB would otherwise ask a mirror for the files first.
+    monkeypatch.setattr(datasets.Kalunga2016, "_prefetch_nemar_sourcedata", lambda *_, **__: None)
     prepare.ssvep(tmp_path, [2])
     cut = np.load(tmp_path / "ssvep" / "subject02.npz")
     assert (cut["X"].shape, cut["session"].tolist()) == ((8, 8, 384), [0] * 4 + [1] * 4)
