@@ -43,6 +43,11 @@ def save(path: PathLike, recipe: Recipe, classes: np.ndarray | None) -> None:
         raise ValueError(
             f"The network's state {odd[0]!r} is no tensor. Make it a buffer to save it."
         )
+    if any(map(nn.parameter.is_lazy, module.parameters())):
+        raise ValueError(
+            "The network has lazy parameters that were never initialised, so it is not trained. "
+            "Train it or load its weights before you save it."
+        )
     content = {
         "weights": weights,
         "architecture": describe(module),

@@ -28,6 +28,30 @@ class _Window(NamedTuple):
     probabilities: np.ndarray | None = None
 
 
+class _Recent:
+    """The latest windows, in arrays that have their full size from the first window on."""
+
+    def __init__(self, saved: tuple[Any, ...] = ()) -> None:
+        # As _stacked gives them. A row that is not in use has the position -1.
+        self.fields: tuple[Any, ...] = ()
+        for window in _unstacked(saved):
+            self.append(window)
+
+    def append(self, window: _Window) -> None:
+        if not self.fields:
+            self.fields = _stacked([window._replace(position=-1)] * REACH)
+        oldest = self.fields[0].argmin()
+        for values, value in zip(self.fields, window, strict=True):
+            if values is not None:
+                values[oldest] = value
+
+    def in_order(self) -> list[_Window]:
+        if not self.fields:
+            return []
+        rows = self.fields[0].argsort()[(self.fields[0] < 0).sum() :]
+        return _unstacked(tuple(None if values is None else values[rows] for values in self.fields))
+
+
 class Feedback:
     """Remembers the latest windows, so that labels can come late, and applies those that came."""
 
@@ -35,7 +59,7 @@ class Feedback:
         self._sfreq = sfreq
         self.n_pushed = self._n_answered = self._n_stretches = self._first_measured = 0
         self._unanswered: deque[_Window] = deque()
-        self._recent: deque[_Window] = deque(maxlen=REACH)
+        self._recent = _Recent()
         # The labels by position, and the windows of those that have been answered.
         self._labels: dict[int, int] = {}
         self._labelled: dict[int, _Window] = {}
@@ -69,7 +93,7 @@ class Feedback:
                     f"The window {position} is too long ago: a label may reach back {REACH} "
                     f"windows at most, and now to window {oldest}. No label of this call was taken."
                 )
-        windows = {window.position: window for window in self._recent}
+        windows = {window.position: window for window in self._recent.in_order()}
         for position, label in zip(positions.tolist(), labels.tolist(), strict=True):
             window = windows.get(position) or self._labelled.get(position)
             self._labels.pop(position, None)
@@ -118,7 +142,7 @@ class Feedback:
             "labels": self._labels,
             "last": self._last,
             "unanswered": _stacked(self._unanswered),
-            "recent": _stacked(self._recent),
+            "recent": self._recent.fields,
             "labelled": _stacked(self._labelled.values()),
             "model": self._model and (_stacked(self._model.context), self._model.in_runs),
         }
@@ -128,7 +152,7 @@ class Feedback:
         self.n_pushed, self._n_answered, self._n_stretches, self._first_measured = saved["counts"]
         self._labels, self._last = dict(saved["labels"]), saved["last"]
         self._unanswered = deque(_unstacked(saved["unanswered"]))
-        self._recent = deque(_unstacked(saved["recent"]), REACH)
+        self._recent = _Recent(saved["recent"])
         self._labelled = {window.position: window for window in _unstacked(saved["labelled"])}
         if saved["model"]:
             context, in_runs = saved["model"]
@@ -139,7 +163,7 @@ class Feedback:
             del self._labelled[position], self._labels[position]
         self._model = None
         if self._labelled:
-            context = list(self._recent) or list(self._labelled.values())
+            context = self._recent.in_order() or list(self._labelled.values())
             _, stretches, bands, _, probabilities = _stacked(context)
             follows = np.diff(stretches, prepend=-1) == 0
             known = order.at(context[-1].position)[0]

@@ -3,7 +3,7 @@
 import errno
 import os
 import shutil
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import edfio
@@ -190,7 +190,10 @@ def exported(kind):
 
 def test_edf_has_the_start_the_stages_and_the_lights(stages):
     edf = edfio.read_edf(path := exported("edf"))
-    assert (path.name, edf.startdatetime) == ("a_hypnogram.edf", nights.START.replace(tzinfo=None))
+    assert (path.name, datetime.combine(edf.startdate, edf.starttime)) == (
+        "a_hypnogram.edf",
+        nights.START.replace(tzinfo=None),
+    )
     assert [tuple(a) for a in edf.annotations[1:3]] == [
         (30, 30, "Sleep stage R"),
         (60, 30, "Sleep stage ?"),

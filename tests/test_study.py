@@ -177,6 +177,18 @@ def test_a_second_scorer_is_logged_in_full_also_where_they_agree():
     assert found == ["first, second", 20, 0.9]
 
 
+def test_a_list_that_is_saved_again_is_a_second_scorers_and_one_that_is_copied_is_not(given):
+    Path("out").rename("original")
+    shutil.copytree("original", "out", copy_function=shutil.copyfile)
+    assert review("--apply", "--scorer", "second") == 0
+    assert len(table("answers")) == 8
+    shutil.rmtree("out")
+    Path("original").rename("out")
+    fill(truth())
+    assert review("--apply", "--scorer", "second") == 0
+    assert (summary().n_shared, summary().scorer_agreement) == (8, 1)
+
+
 @pytest.mark.parametrize("name", ["a_stages.csv", "a_stages (1).tsv", "a-ask.tsv", "a_ask.ods"])
 def test_a_file_that_is_passed_over_is_named(name, capsys):
     lab("a")

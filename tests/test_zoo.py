@@ -28,6 +28,10 @@ def test_a_network_with_a_new_head_rebuilds_itself(name, tmp_path):
     model, X = zoo.build(name, 2)
     model.reset_head(7)
     adapter = TestTimeAdapter(model, "frozen")
+    if name == "CBraMod":  # its new head has no shape until it is first run
+        with pytest.raises(ValueError, match="lazy parameters.*Train it"):
+            adapter.save(tmp_path / "adapter")
+        model(X)
     adapter.save(tmp_path / "adapter")
     loaded = TestTimeAdapter.load(tmp_path / "adapter").predict_proba(X)
     assert loaded.shape == (2, 7)

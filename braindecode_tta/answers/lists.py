@@ -120,7 +120,7 @@ def apply(study: Study, name: str, lists: list[Path], scorer: str) -> str | None
         )
         if trouble := study.add(night, list(entries.values()), scorer):
             raise OSError(trouble)
-        study.note(stem, applied={path.name: _mark(path) for path in lists})
+        study.note(stem, applied={path.name: _mark(study, name, path) for path in lists})
     replaced = f", {n_replaced} of them in place of earlier ones" * bool(n_replaced)
     return f"{stem}: {len(entries)} answers are taken{replaced}."
 
@@ -130,7 +130,8 @@ def waiting(study: Study, name: str, lists: list[Path], scorer: str | None) -> l
     state = study.state(stem := study.records.stem(name))
     # Most are as they were written or last applied, which needs no look at the night.
     lists = [path for path in lists if sha_of(path) != state.get("list")]
-    lists = [path for path in lists if _mark(path) != state.get("applied", {}).get(path.name)]
+    applied = state.get("applied", {})
+    lists = [p for p in lists if p.name not in applied or _is_saved_again(study, name, p)]
     if not (lists or _edited(study, stem)):
         return []
     return [path for path, new in _news(study, study.reviewed(name), lists, scorer).items() if new]
@@ -199,9 +200,21 @@ def _may_be_edited(path: Path) -> bool:
     return False
 
 
-def _mark(path: Path) -> str:
-    """Change whenever a file is saved, also with the same content."""
-    return f"{sha_of(path)} {path.stat().st_mtime_ns}"
+def _mark(study: Study, name: str, path: Path) -> str:
+    """Give a list's content and time of saving, and a time that any copy of the folder changes."""
+    return f"{sha_of(path)} {path.stat().st_mtime_ns} {study.records.made_at(name)}"
+
+
+def _is_saved_again(study: Study, name: str, path: Path) -> bool:
+    """Tell whether somebody has saved a list since it was applied, if only with the same answers.
+
+    Copying the folder gives it a new time too, and must not make a second scorer of anyone.
+    """
+    mark = study.state(study.records.stem(name)).get("applied", {}).get(path.name)
+    if mark is None:
+        return False
+    then, now = mark.split(), _mark(study, name, path).split()
+    return then[0] != now[0] or (then[1] != now[1] and then[2:] == now[2:])
 
 
 def _edited(study: Study, stem: str) -> list[str]:
@@ -227,9 +240,7 @@ def _news(
             re.sub(r"_ask(\.tsv)?$", "", path.stem, flags=re.IGNORECASE)
         ) or study.state(stem)
         # A list that was saved again is this scorer's own, also where they agree with another.
-        is_saved_again = study.state(stem).get("applied", {}).get(path.name, _mark(path)) != _mark(
-            path
-        )
+        is_saved_again = _is_saved_again(study, night.night.name, path)
         check = _check_of(listed, night, state.get("check"))
         is_for_them = (
             check is not None

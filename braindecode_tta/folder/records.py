@@ -127,6 +127,10 @@ class Records:
         record = self._known[name]
         return f"{record.get('staged_at', 'an earlier release')} ({record['stages'][:8]})"
 
+    def made_at(self, name: str) -> int:
+        """Give the nanosecond at which a record came to lie where it is."""
+        return (self._records / f"{name}.night").stat().st_ctime_ns
+
     def retire(self, name: str) -> None:
         """Make a result no part of the folder any more. Its record is kept out of the way."""
         (retired := self._records / "retired").mkdir(exist_ok=True)

@@ -67,7 +67,7 @@ def _meant(written: str, recordings: Sequence[Path]) -> list[Path]:
 
 
 def _loosely(name: str) -> str:
-    """macOS stores an accent apart from its letter, and a spreadsheet may harden a space."""
+    """MacOS stores an accent apart from its letter, and a spreadsheet may harden a space."""
     return unicodedata.normalize("NFKC", name).casefold()
 
 
