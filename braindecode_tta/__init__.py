@@ -4,6 +4,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._version import __version__ as __version__
 from .legacy.names import FormerNames
 
 if TYPE_CHECKING:
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from .review import Review
     from .stream import Stream
 
-__version__ = "0.5.0"
 __all__ = [
     "Review",
     "Sequences",

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import braindecode_tta
 ROOT = Path(braindecode_tta.__file__).parent
 # From the bottom up. A part may import only those on earlier lines.
 LAYERS = """
+_version
 utils order
 network regression
 feedback profile inputs models
@@ -53,15 +55,26 @@ def test_imports_point_downwards(part):
     assert paths
     for name in (name for path in paths for name in imported(path)):
         top, _, rest = name.partition(".")
-        if top == "braindecode_tta" and (other := rest.partition(".")[0]) not in (
-            part,
-            "__version__",
-        ):
+        if top == "braindecode_tta" and (other := rest.partition(".")[0]) != part:
             assert LEVEL[other] < LEVEL[part], f"{part} imports {name}"
         if part == "engine" and name.startswith("braindecode_tta."):
             assert not re.match(r"correction|methods\.(?!base)", rest), f"engine imports {name}"
         if part in ("correction", "methods", "network"):
             assert top not in ("mne", "pandas", "skorch", "pathlib"), f"{part} imports {name}"
+
+
+def test_no_files_import_each_other_in_a_circle():
+    def name_of(path):
+        return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        )
+
+    paths = {name_of(path): path for path in ROOT.rglob("*.py")}
+    graph = {
+        name: {own if own in paths else own.rpartition(".")[0] for own in imported(path)}
+        for name, path in paths.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) >= set(paths)
 
 
 def test_nothing_is_imported_by_a_string_but_for_lazy_and_former_names():

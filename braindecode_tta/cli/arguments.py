@@ -4,7 +4,7 @@ import os
 from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
-from .. import __version__
+from .._version import __version__
 
 
 def parser() -> ArgumentParser:

@@ -15,7 +15,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.metrics import confusion_matrix
 
-from .. import __version__
+from .._version import __version__
 from ..folder.night import Night
 from ..folder.verdicts import MEANINGS, VERDICTS
 from ..hypnograms.stages import STAGES

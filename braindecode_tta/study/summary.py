@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-from .. import __version__
+from .._version import __version__
 from ..answers.study import Study
 from ..folder import tables
 from ..folder.night import Night

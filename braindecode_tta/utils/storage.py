@@ -14,7 +14,7 @@ import numpy as np
 import safetensors.numpy
 from safetensors import SafetensorError, safe_open
 
-from .. import __version__
+from .._version import __version__
 from .checks import is_tensor
 
 FORMAT_VERSION = 6

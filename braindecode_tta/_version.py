@@ -1,0 +1,3 @@
+"""The release, which saved files and reports record."""
+
+__version__ = "0.5.0"
