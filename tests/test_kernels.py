@@ -2,15 +2,18 @@
 
 import copy
 
+import numpy as np
 import pytest
 import torch
+from braindecode.models import EEGNet
 from torch import nn
 from torch.testing import assert_close
 
+from braindecode_tta import TestTimeAdapter
 from braindecode_tta.network import Network
 from braindecode_tta.network.kernels import faster_forward
 from braindecode_tta.network.norms import row_moments
-from braindecode_tta.network.stem import FoldedStem
+from braindecode_tta.network.stem import FoldedStem, SpatialFirstStem
 
 
 def head(n_features):
@@ -94,6 +97,82 @@ def test_outputs_and_gradients(build, n_windows, by_batch, n_remembered):
             atol=1e-3,
             rtol=1e-3,
         )
+
+
+def temporal_then_spatial(n_taps, padding, bias=True):
+    model = nn.Sequential(
+        nn.Unflatten(1, (1, 12)),
+        nn.Conv2d(1, 3, (1, n_taps), padding=padding, bias=bias),
+        nn.BatchNorm2d(3),
+        nn.Conv2d(3, 6, (12, 1), groups=3, bias=bias),
+        nn.BatchNorm2d(6),
+        nn.ELU(),
+        *head(6),
+    )
+    model(1 + 2 * torch.randn(8, 12, 100))
+    return model.eval()
+
+
+@pytest.mark.parametrize(
+    ("n_taps", "padding"), [(16, (0, 8)), (16, "same"), (15, "same"), (2, (0, 1))]
+)
+@pytest.mark.parametrize("n_times", [9, 101, 128])
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+def test_spatial_filters_first_give_the_same_outputs_and_moments(n_taps, padding, n_times, bias):
+    model, x = temporal_then_spatial(n_taps, padding, bias), 3 + torch.randn(5, 12, n_times)
+    x[1], x[2] = 0, 7
+    network, seen = Network(model, (12, n_times)), []
+    network.shorten_stem(learns=False)
+    assert isinstance(network.module[1].forward, SpatialFirstStem)
+
+    def normalise(layer, z):
+        seen.append(row_moments(z))
+        return layer.normalise(z, layer.source)
+
+    assert_close(network(x, normalise), model(x), atol=1e-4, rtol=1e-4)
+    np.testing.assert_allclose(seen[0], row_moments(model[:2](x)), 1e-4, 1e-4)
+
+
+def test_a_faint_signal_on_a_large_offset_passes_the_spatial_filters():
+    model, x = temporal_then_spatial(15, "same", bias=False), 1e4 + torch.randn(8, 12, 128)
+    with torch.no_grad():  # filters that pass the signal as it is leave no step at its ends
+        model[1].weight.zero_()[..., 7] = 1
+        model[2].running_mean.fill_(1e4)
+    network = Network(model, (12, 128))
+    network.shorten_stem(learns=False)
+    assert isinstance(network.module[1].forward, SpatialFirstStem)
+    expected = model[:4](x)
+    assert_close(network.module[:4](x), expected, atol=0.02 * expected.std().item(), rtol=0)
+
+
+@pytest.mark.parametrize("adds", [False, True])
+def test_a_module_that_reaches_between_the_layers_is_not_folded(adds):
+    class Reaching(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layers = temporal_then_spatial(15, "same")
+
+        def forward(self, x):
+            z = self.layers[:3](x)
+            return self.layers[3:](z + x[:, None] if adds else z.relu())
+
+    model, x = Reaching().eval(), torch.randn(4, 12, 100)
+    network = Network(model, (12, 100))
+    network.shorten_stem(8)
+    assert_close(network(x), model(x), atol=1e-5, rtol=1e-5)
+    assert_close(network.frozen_copy()(x), model(x))
+
+
+@pytest.mark.parametrize("order", ["interleaved", "runs", None])
+def test_the_default_gives_the_same_on_eegnet_with_and_without_the_shortcuts(order, monkeypatch):
+    model, found = EEGNet(n_chans=16, n_outputs=3, n_times=128, batch_norm_momentum=1), []
+    model(torch.randn(16, 16, 128))
+    X = 2 * torch.randn(60, 16, 128) * torch.rand(16, 1)
+    for is_plain in "01":
+        monkeypatch.setenv("BRAINDECODE_TTA_PLAIN", is_plain)
+        found.append(TestTimeAdapter(model.eval(), order=order).predict_proba(X))
+    np.testing.assert_allclose(*found, atol=1e-5)
 
 
 def test_elu_keeps_its_precision_on_tiny_and_huge_values():

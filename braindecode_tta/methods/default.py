@@ -63,6 +63,7 @@ class _Online(_AutoState):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
+        context.network.shorten_stem(learns=False)
         self.corrector = OnlineCorrector(context.network, context.profile)
 
     def room(self) -> int:

@@ -51,7 +51,7 @@ def _computes(layer: nn.Module, kind: type[nn.Module]) -> bool:
     return type(layer).forward is kind.forward
 
 
-def _padding(layer: Any) -> list[tuple[int, int]]:
+def zeros_around(layer: Any) -> list[tuple[int, int]]:
     """Give the number of zeros that a convolution adds before and after each axis."""
     if layer.padding == "valid":
         return [(0, 0)] * len(layer.kernel_size)
@@ -66,7 +66,7 @@ class _Convolution:
 
     def __init__(self, layer: Any) -> None:
         self._layer = layer
-        (top, bottom), (left, right) = [(0, 0), *_padding(layer)][-2:]
+        (top, bottom), (left, right) = [(0, 0), *zeros_around(layer)][-2:]
         is_padded_here = left >= _WIDE_PADDING or (left, top) != (right, bottom)
         self._margins = (left, right, top, bottom) if is_padded_here else None
         stride, dilation = (1, *layer.stride)[-2:], (1, *layer.dilation)[-2:]

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .kernels import Forward, faster_forward
 from .norms import is_norm
-from .stem import FoldedStem, StemMemory, depthwise_after
+from .stem import FoldedStem, SpatialFirstStem, StemMemory, depthwise_after
 
 StandIns = dict[nn.Module, Forward]
 
@@ -34,6 +34,7 @@ def shorter_stem(
     calls: list[nn.Module],
     per_window: Collection[nn.Module],
     n_remembered: int,
+    learns: bool,
     like: Tensor,
 ) -> StandIns:
     """Give stand-ins that fold the layers around the first norm layer, or remember their work."""
@@ -45,7 +46,12 @@ def shorter_stem(
         return {}
     depthwise, counts = depthwise_after(module, stem, norm), Counter(calls)
     if depthwise is not None and counts[stem] == counts[depthwise] == 1:
-        folded = FoldedStem(stem.forward, norm.forward, depthwise, n_remembered)
+        if SpatialFirstStem.fits(stem, depthwise):
+            folded: FoldedStem = SpatialFirstStem(stem, norm.forward, depthwise, n_remembered)
+        elif learns:  # the plain fold saves time only in a backward pass
+            folded = FoldedStem(stem.forward, norm.forward, depthwise, n_remembered)
+        else:
+            return {}
         return {stem: folded, norm: _unchanged, depthwise: _unchanged}
     return {stem: StemMemory(stem.forward, n_remembered)} if n_remembered else {}
 

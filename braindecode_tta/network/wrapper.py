@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -16,8 +16,9 @@ from .copying import copy_module
 from .inspection import Inspection, inspect
 from .norms import AllMoments, BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
 from .outputs import Output
-from .probing import agree, own_random_state, probe_windows
+from .probing import agree, own_random_state, probe_windows, run_probe
 from .recurrent import allow_backward, put_back
+from .refusals import FORWARD_ERRORS
 from .speedups import faster_kernels, shorter_stem
 
 Reading = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
@@ -198,18 +199,38 @@ class Network:
         layers = layers[: len(layers) - int(skip_last * len(layers))]
         return list(dict.fromkeys(p for layer in layers for p in layer.parameters(recurse=False)))
 
-    def shorten_stem(self, n_remembered: int = 0) -> None:
+    def shorten_stem(self, n_remembered: int = 0, *, learns: bool = True) -> None:
         """Fold the layers around the first norm layer, and keep their work for recent windows.
 
-        Only for methods that train nothing but normalisation layers, and whose statistics
+        Only for methods that train no more than normalisation layers, and whose statistics
         depend on no more than the mean and variance of each window.
 
         :meta private:
         """
-        if not self._is_random:
-            per_window = [layer.module for layer in self.batch_norms if layer.per_window]
-            calls, like = self._calls, self._like
-            self._stand_in(shorter_stem(self.module, calls, per_window, n_remembered, like))
+        if self._is_random:
+            return
+        per_window = [layer.module for layer in self.batch_norms if layer.per_window]
+        calls, like = self._calls, self._like
+        shorter = shorter_stem(self.module, calls, per_window, n_remembered, learns, like)
+        if not shorter:
+            return
+        noise, earlier = self.noise(), self._stand_ins
+        own = {layer: layer.forward for layer in shorter if "forward" in vars(layer)}
+        run = partial(self, normalise=_while_probing)
+        with torch.no_grad():
+            expected = run(noise)
+        self._stand_in(shorter)
+        # A module may reach between the layers that were folded. Then they stay as they were.
+        with suppress(*FORWARD_ERRORS):
+            probe = run_probe(self.module, noise, run)
+            if agree(probe.returned, expected):
+                self.batch_size = self._fitting(probe.largest_activation)
+                return
+        for layer in shorter:
+            del layer.forward
+        for layer, forward in own.items():
+            layer.forward = forward
+        self._stand_ins = earlier
 
     def reading(self, read: Reading) -> "Network":
         """Give a view of this copy whose output is ``read(compute_logits, inputs)``.
@@ -292,9 +313,12 @@ class Network:
         for layer in self.batch_norms:
             alone = found.one.norm_inputs.get(layer.module, [])
             _characterise(layer, found.three.norm_inputs[layer.module], alone)
-        fitting = _BATCH_BYTES // (found.largest_activation * self.dtype.itemsize)
-        fitting = 1 if self.mixes_windows else min(max(fitting, 8), 256)
-        self.batch_size = self.whole(fitting)
+        self.batch_size = self._fitting(found.largest_activation)
+
+    def _fitting(self, largest_activation: int) -> int:
+        """Give a batch size for a network whose largest layer has so many values a window."""
+        fitting = _BATCH_BYTES // (largest_activation * self.dtype.itemsize)
+        return self.whole(1 if self.mixes_windows else min(max(fitting, 8), 256))
 
 
 def _characterise(
