@@ -107,8 +107,7 @@ class Study:
             if self.records[name]["can_review"] and self._has_files(name):
                 return self._current_row(name) or self.reviewed(name).row()
         except (ValueError, OSError, MemoryError) as error:
-            stem = self.records.stem(name)
-            return {"trouble": f"The answers for {stem} are kept, and not applied here: {error}"}
+            return {"trouble": self._not_applied(name, error)}
         return row
 
     def state(self, stem: str) -> dict[str, Any]:
@@ -164,9 +163,7 @@ class Study:
             with self.changing(name) as night:
                 return self.add(night, [], "")
         except (ValueError, OSError, MemoryError) as error:
-            return (
-                f"The answers for {self.records.stem(name)} are kept, and not applied here: {error}"
-            )
+            return self._not_applied(name, error)
 
     def keep_old_checks(self) -> None:
         """Store the checks of an earlier format, while the stages that they are about stand."""
@@ -201,6 +198,9 @@ class Study:
         return Reviewed(
             self.records.night(name), record["content"], key, self.records.staging(name)
         )
+
+    def _not_applied(self, name: str, error: BaseException) -> str:
+        return f"The answers for {self.records.stem(name)} are kept, and not applied here: {error}"
 
     def _hidden_copy(self, signal: str) -> Path:
         return self.private / f"{signal}.tsv"

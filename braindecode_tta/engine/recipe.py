@@ -70,9 +70,14 @@ class Recipe:
         return "offline" if self.offline else "online"
 
     @property
+    def is_adapted(self) -> bool:
+        """Whether a method or a calibration changes the network's outputs."""
+        return bool(self.method.adapts or self.calibration)
+
+    @property
     def has_memory(self) -> bool:
         """Whether it matters which windows form one recording."""
-        return bool(self.method.adapts or self.calibration or self.smoothing or self.sequence)
+        return bool(self.is_adapted or self.smoothing or self.sequence)
 
     def order_in(self, windows: Windows | None = None) -> Order:
         """Give what is known of the order of the classes in a recording."""

@@ -11,7 +11,7 @@ from scipy.signal import welch
 
 from ..assessment import Assessed, assess_probabilities, assess_recording
 from ..engine.loop import BAD_WINDOWS
-from ..hypnograms.stages import STAGES, meanings
+from ..hypnograms.stages import STAGES, meanings_or_names
 from ..hypnograms.timed import TimedRecording
 from ..inputs import Windows
 from ..inputs.scaling import scaled
@@ -54,9 +54,7 @@ def stage(path: Path, name: str, setup: Setup, hypnograms: list[Path], reading: 
 def described(setup: Setup) -> dict[str, Any]:
     """Give what the report must know of the stagers."""
     recipe, is_ours = setup.recipe, setup.stager is None
-    is_adapted = bool(setup.partners) or (
-        is_ours and bool(recipe.method.adapts or recipe.calibration)
-    )
+    is_adapted = bool(setup.partners) or (is_ours and recipe.is_adapted)
     return {"notice": notice_for(recipe.profile) if is_ours else None, "is_adapted": is_adapted}
 
 
@@ -135,16 +133,12 @@ def _join_partners(
 
 def in_classes(probabilities: np.ndarray, theirs: Sequence[str], ours: Sequence[str]) -> np.ndarray:
     """Put another stager's probabilities into our classes: by name, or by summing its stages."""
-    groups = [[g or name for g, name in zip(meanings(n), n, strict=True)] for n in (theirs, ours)]
-    mapping = np.array(
-        [
-            [
-                a == b or (isinstance(a, frozenset) and isinstance(b, frozenset) and a <= b)
-                for b in groups[1]
-            ]
-            for a in groups[0]
-        ]
-    )
+
+    def falls_into(a: frozenset[str] | str, b: frozenset[str] | str) -> bool:
+        return a == b or (isinstance(a, frozenset) and isinstance(b, frozenset) and a <= b)
+
+    targets = meanings_or_names(ours)
+    mapping = np.array([[falls_into(a, b) for b in targets] for a in meanings_or_names(theirs)])
     if (mapping.sum(1) != 1).any():
         raise ValueError(
             f"A stager of --with has the classes {list(theirs)}, which do not fall into "

@@ -109,6 +109,11 @@ def meanings(names: Iterable[str]) -> list[frozenset[str] | None]:
     return [stages_in(letters.get(simplified(name), name)) for name in names]
 
 
+def meanings_or_names(names: Sequence[str]) -> list[frozenset[str] | str]:
+    """Give what the classes of two stagers are matched by: their stages, or else their names."""
+    return [group or name for group, name in zip(meanings(names), names, strict=True)]
+
+
 def from_the_top(class_names: Sequence[str]) -> list[str]:
     """Order classes as sleep labs draw them."""
     return ["W", "REM", "N1", "N2", "N3"] if set(class_names) == set(STAGES) else list(class_names)

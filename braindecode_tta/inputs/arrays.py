@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-
-def is_tensor(values: Any) -> bool:
-    """Tell a tensor without importing torch: where nobody has, there is none."""
-    return "torch" in sys.modules and isinstance(values, sys.modules["torch"].Tensor)
+from ..utils.checks import is_tensor
 
 
 def as_array(values: Any) -> np.ndarray:

@@ -17,7 +17,7 @@ Derivation = tuple[tuple[int, int], ...]
 
 # Electrodes that have two names: the mastoids, and those renamed in the 10-10 system.
 _ALIASES = {"a1": "m1", "a2": "m2", "t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
-_COMMON_REFERENCES = ("ref", "le", "avg")
+COMMON_REFERENCES = ("ref", "le", "avg")
 # The name of a numbered cap's socket, and those of them that no 10-20 electrode has.
 _SOCKET, _ONLY_A_SOCKET = r"[a-h]\d{1,2}", r"[bdgh]\d{1,2}|[acf](1[1-9]|[23]\d)"
 
@@ -215,8 +215,9 @@ def electrodes_of(name: str) -> tuple[str, ...]:
     return tuple(_ALIASES.get(part, part) for part in parts)
 
 
-def _without_common_reference(electrodes: tuple[str, ...]) -> tuple[str, ...]:
-    return electrodes[:1] if electrodes[1:] in [(r,) for r in _COMMON_REFERENCES] else electrodes
+def without_common_reference(electrodes: tuple[str, ...]) -> tuple[str, ...]:
+    """Drop a reference that is only the amplifier's own."""
+    return electrodes[:1] if electrodes[1:] in [(r,) for r in COMMON_REFERENCES] else electrodes
 
 
 def _kind(name: str) -> str | None:
@@ -232,7 +233,7 @@ def find_channel(wanted: str, labels: Sequence[str]) -> Derivation | None:
     # "EOG left" is not "EMG left".
     eligible = [i for i, x in enumerate(labels) if len({_kind(x), _kind(wanted)} - {None}) < 2]
     recorded = {index: electrodes_of(labels[index]) for index in eligible}
-    bare = _without_common_reference
+    bare = without_common_reference
     for sign, indices in (
         (1, [i for i in eligible if labels[i] == wanted]),
         (1, [i for i in eligible if plain_name(labels[i]) == plain_name(wanted)]),

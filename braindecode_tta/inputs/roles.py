@@ -5,7 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from .channels import Channels, Derivation, electrodes_of
+from .channels import (
+    COMMON_REFERENCES,
+    Channels,
+    Derivation,
+    electrodes_of,
+    without_common_reference,
+)
 
 Role = Literal["EOG", "EEG", "mastoid", "chin", "leg", "ECG"] | None
 
@@ -18,6 +24,7 @@ _EYES = {
     "right": r"e2|roc|r(ight)?([ _-]?(eog|eye))?|(eog|eye)[ _(]*(r|2|right|droite?|rechts)\)?",
 }
 _SCALP = r"(fp|af|fc|ft|cp|tp|po|[fcpot])(z|\d{1,2})"
+_REFERENCE_AT_THE_END = re.compile(rf"\s*-\s*({'|'.join(COMMON_REFERENCES)})$", re.IGNORECASE)
 # Nox calls the chin's three electrodes 1, 2 and F.
 _NOX_CHIN = ("1", "2", "f")
 # The electrodes of each lane in the order of preference. The first of each is the AASM's.
@@ -87,7 +94,7 @@ def _role(label: str, declared: str, is_nox: bool) -> Role:
     kind = declared if declared not in ("", "eeg", "misc") else prefix[1] if prefix else ""
     if _NO_SIGNAL.search(label):
         return None
-    if first in ("m1", "m2", "m1m2") and set(rest) <= {"ref", "le", "avg", "m1", "m2"}:
+    if first in ("m1", "m2", "m1m2") and set(rest) <= {*COMMON_REFERENCES, "m1", "m2"}:
         return "mastoid"
     if kind in ("eog", "heog", "veog"):
         return "EOG"
@@ -115,8 +122,8 @@ def _side(label: str) -> str | None:
 
 def _is_bare(lead: Lead, channels: Channels) -> bool:
     """Tell an electrode against the amplifier's own reference."""
-    reference = electrodes_of(channels.labels[lead.derivation[0][0]])[1:]
-    return len(lead.derivation) == 1 and reference in ((), ("ref",), ("le",), ("avg",))
+    electrodes = electrodes_of(channels.labels[lead.derivation[0][0]])
+    return len(lead.derivation) == 1 and len(without_common_reference(electrodes)) == 1
 
 
 def _against(index: int, mastoids: tuple[str, ...], channels: Channels, roles: list[Role]) -> Lead:
@@ -131,7 +138,7 @@ def _against(index: int, mastoids: tuple[str, ...], channels: Channels, roles: l
                 and roles[other] == "mastoid"
                 and channels.rates[other] == channels.rates[index]
             ):
-                name = re.sub(r"\s*-\s*(ref|le|avg)$", "", label, flags=re.IGNORECASE)
+                name = _REFERENCE_AT_THE_END.sub("", label)
                 return Lead(f"{name}-{mastoid.upper()}", ((index, 1), (other, -1)), roles[index])
     return lead
 

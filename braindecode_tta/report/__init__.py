@@ -75,7 +75,6 @@ def make_report(
                 night.hypnograms["Scorer"] = night.scored, night.names
         night.summary["notes"] = " ".join(notes)
         nights[night.name] = night
-    is_adapted = bool(recipe.method.adapts or recipe.calibration)
-    described = {"notice": notice_for(recipe.profile), "is_adapted": is_adapted}
+    described = {"notice": notice_for(recipe.profile), "is_adapted": recipe.is_adapted}
     rows = [{"recording": name, **described, **night.summary} for name, night in nights.items()]
     return report_of(rows, nights.__getitem__)

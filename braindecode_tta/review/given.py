@@ -7,9 +7,9 @@ import numpy as np
 
 from ..hypnograms.stages import PROBABILITY, STAGES, stage_of_word
 from ..inputs import Layout, Windows, as_array, split_recordings
-from ..inputs.arrays import is_tensor
 from ..labels import class_names, scored
 from ..utils.bands import band_amplitudes, channel_covariances
+from ..utils.checks import is_tensor
 from ..utils.shapes import canonical
 from ..utils.usable import usable
 

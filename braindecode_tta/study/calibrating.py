@@ -17,10 +17,11 @@ from ..folder.setup import Setup
 from ..folder.sources import Sources
 from ..folder.staging import stage
 from ..folder.subjects import Subjects, named_in_bids
-from ..hypnograms.stages import meanings
+from ..hypnograms.stages import meanings_or_names
 from ..hypnograms.timed import TimedRecording
 from ..inputs import Windows
 from ..inputs.scaling import scaled
+from ..labels import ENOUGH_PEOPLE
 from ..teaching import calibrated
 
 
@@ -116,7 +117,7 @@ def calibrate(setup: Setup, nights: list[Labelled]) -> tuple[Calibration, list[s
     if len(set(people)) == 1:
         notes.append(
             "These nights are of one person, so the calibration is for that person. For a lab it "
-            "needs 6 people or more."
+            f"needs {ENOUGH_PEOPLE} people or more."
         )
     return calibration, notes + [note.replace("in subjects.", "with --subjects.") for note in said]
 
@@ -158,10 +159,7 @@ def in_words(check: dict[str, Any], nights: list[Labelled]) -> str:
 
 def _columns(night: Night, setup: Setup) -> np.ndarray:
     """Give the adapter's output for each class that a night was staged in, and -1 last."""
-    theirs, ours = (
-        [group or name for group, name in zip(meanings(names), names, strict=True)]
-        for names in (night.names, setup.names)
-    )
+    theirs, ours = meanings_or_names(night.names), meanings_or_names(setup.names)
     if not set(theirs) <= set(ours):
         raise ValueError(
             f"{night.name} was staged as {list(night.names)}, and the adapter has the classes "
