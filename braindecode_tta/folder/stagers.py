@@ -54,10 +54,8 @@ class Yasa:
                 f"YASA stages epochs of 30 s, not of {timed.preparation.duration:g} s."
             )
         recorded, leads, notes = timed.recorded, self._leads(timed), []
-        signals = {
-            kind: _epochs(recorded, lead, onsets - timed.paused_before(onsets))
-            for kind, lead in leads.items()
-        }
+        begins = onsets - timed.paused_before(onsets)
+        signals = {kind: _epochs(recorded, lead, begins) for kind, lead in leads.items()}
         for kind, x in list(signals.items()):
             has_unit = all(
                 recorded.channels.microvolts[index] for index, _ in leads[kind].derivation

@@ -36,7 +36,7 @@ def stage(path: Path, name: str, setup: Setup, hypnograms: list[Path], reading: 
         warnings.filterwarnings("ignore", "Using padding='same'")  # torch's, of its own speed
         warnings.filterwarnings("ignore", "Trying to unpickle estimator")  # YASA's own classifier
         timed, onsets, windows = _read(path, setup)
-        outcome, notes = _staged(path, setup, timed, windows, reading)
+        outcome, notes = _staged(path, setup, timed, onsets, windows, reading)
         night = Night.of(name, outcome, setup.names, onsets, windows.layout, origin=0)
         night.summary |= {"channels": ", ".join(timed.preparation.labels), **described(setup)}
         night.for_review = _measured(windows, setup.layout.sfreq or 0) | {"unit": setup.unit}
@@ -72,9 +72,14 @@ def _read(path: Path, setup: Setup) -> tuple[TimedRecording, np.ndarray, Windows
 
 
 def _staged(
-    path: Path, setup: Setup, timed: TimedRecording, windows: Windows, reading: dict
+    path: Path,
+    setup: Setup,
+    timed: TimedRecording,
+    onsets: np.ndarray,
+    windows: Windows,
+    reading: dict,
 ) -> tuple[Assessed, list[str]]:
-    onsets, said = timed.whole_windows(), list[str]()
+    said: list[str] = []
     if setup.stager is None:
         outcome = assess_recording(setup.recipe, windows)
     else:
@@ -98,7 +103,7 @@ def _join_partners(
             as_read, onsets, windows = _read(path, partner)
             if not np.array_equal(onsets, night.onsets):
                 raise ValueError("The adapter of --with has windows of another length.")
-            outcome, said = _staged(path, partner, as_read, windows, reading)
+            outcome, said = _staged(path, partner, as_read, onsets, windows, reading)
             found = np.where(outcome.columns["bad"][:, None], np.nan, outcome.probabilities)
         else:
             found, said = partner.stage(path, timed, night.onsets, reading)

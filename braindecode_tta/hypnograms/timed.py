@@ -9,7 +9,7 @@ import numpy as np
 
 from ..inputs import Layout, Windows
 from ..inputs.preparation import Preparation, Prepared
-from ..inputs.readers import JOIN, Recorded, open_recording
+from ..inputs.readers import JOIN, open_recording
 from ..inputs.survey import survey
 from ..inputs.windows import Part
 from .lights import Lights, marks_among
@@ -22,7 +22,7 @@ class TimedRecording:
     """The expected channels of one recording. All times are true seconds from its start."""
 
     def __init__(self, psg: Any, expected: Layout, unit: str | None, offline: bool = True) -> None:
-        self._recorded = recorded = open_recording(psg, unit)
+        self.recorded = recorded = open_recording(psg, unit)
         self.events = recorded.annotations
         self.preparation = preparation = Preparation(recorded.channels, expected)
         self._sfreq, self._n_times = preparation.layout.sfreq or 0, preparation.layout.n_times or 0
@@ -48,15 +48,10 @@ class TimedRecording:
                 "is, later times and a scorer's stages are shifted. Read each part by itself."
             )
 
-    @property
-    def recorded(self) -> Recorded:
-        """All its channels, as they are stored."""
-        return self._recorded
-
     def own_scoring(self, vocabulary: Vocabulary) -> Scoring:
         """Give the recording's own annotations, with any stages among them."""
         scoring = Scoring(clock="file")
-        for onset, duration, text in self._recorded.annotations:
+        for onset, duration, text in self.recorded.annotations:
             if not JOIN.match(text):  # these times are true ones already
                 scoring.add(onset, duration, text, vocabulary(text))
         return scoring
@@ -70,7 +65,7 @@ class TimedRecording:
     def windows(self, onsets: np.ndarray) -> Windows:
         """Give whole windows, to be prepared when they are read. They are not yet scaled."""
         prepared, length = self._prepared(onsets), self.preparation.duration
-        spaced = onsets + self._recorded.n_breaks_before(prepared.begins, length) * length
+        spaced = onsets + self.recorded.n_breaks_before(prepared.begins, length) * length
         layout = replace(self.preparation.layout, ch_names=self.preparation.labels)
         return Windows([Part(prepared, len(onsets), layout, spaced, times=onsets)])
 
@@ -115,7 +110,7 @@ class TimedRecording:
 
     def samples(self, starts: np.ndarray) -> np.ndarray:
         """Give the whole signal, with zeros in pauses and the windows at ``starts`` in place."""
-        n_times, spans = self._n_times, np.round(self._recorded.spans() * self._sfreq).astype(int)
+        n_times, spans = self._n_times, np.round(self.recorded.spans() * self._sfreq).astype(int)
         data = np.zeros((len(self.preparation.labels), spans[-1, 1]))
         # The windows that are wanted come last, since they may overlap those that fill the rest.
         grid = np.arange(starts[0] % n_times if len(starts) else 0, data.shape[1], n_times)
@@ -132,7 +127,7 @@ class TimedRecording:
 
     def annotations(self) -> mne.Annotations:
         """Mark the pauses, joins and bad spans, as MNE would."""
-        recorded, spans = self._recorded, self._recorded.spans()
+        recorded, spans = self.recorded, self.recorded.spans()
         events = [
             (end, onset - end, "BAD_ACQ_SKIP" if onset - end > 1e-6 else "EDGE boundary")
             for end, onset in zip(np.r_[0, spans[:-1, 1]], spans[:, 0], strict=True)
@@ -146,10 +141,10 @@ class TimedRecording:
         return mne.Annotations(*([event[i] for event in events] for i in range(3)))
 
     def _is_whole(self, onsets: np.ndarray, length: float) -> np.ndarray:
-        return np.isfinite(self._recorded.locate(onsets, length, 0.501 / self._sfreq))
+        return np.isfinite(self.recorded.locate(onsets, length, 0.501 / self._sfreq))
 
     def _prepared(self, onsets: np.ndarray, with_bad_spans: bool = True) -> Prepared:
-        recorded = self._recorded if with_bad_spans else replace(self._recorded, bad_spans=())
+        recorded = self.recorded if with_bad_spans else replace(self.recorded, bad_spans=())
         begins = recorded.locate(onsets, self.preparation.duration, 0.501 / self._sfreq)
         return Prepared(recorded, self.preparation, begins)
 

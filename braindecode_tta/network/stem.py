@@ -126,7 +126,8 @@ class SpatialFirstStem(FoldedStem):
         n_kept = n_full - self._n_first - self._n_last
         n_fft = 2 * next_fast_len(-(-n_full // 2), real=True)
         ones = self._mixtures.sum(1)
-        self._response_to_ones = ones.view(1, -1, 1, 1).repeat(1, 1, 1, n_kept)
+        if self._response_to_ones is None:
+            self._response_to_ones = ones.view(1, -1, 1, 1).repeat(1, 1, 1, n_kept)
 
         # Real and imaginary parts side by side, as real products are the faster.
         spectra = torch.view_as_real(torch.fft.rfft(x[:, 0], n_fft)).flatten(2)

@@ -212,25 +212,10 @@ class Network:
         per_window = [layer.module for layer in self.batch_norms if layer.per_window]
         calls, like = self._calls, self._like
         shorter = shorter_stem(self.module, calls, per_window, n_remembered, learns, like)
-        if not shorter:
-            return
-        noise, earlier = self.noise(), self._stand_ins
-        own = {layer: layer.forward for layer in shorter if "forward" in vars(layer)}
-        run = partial(self, normalise=_while_probing)
-        with torch.no_grad():
-            expected = run(noise)
-        self._stand_in(shorter)
-        # A module may reach between the layers that were folded. Then they stay as they were.
-        with suppress(*FORWARD_ERRORS):
-            probe = run_probe(self.module, noise, run)
-            if agree(probe.returned, expected):
-                self.batch_size = self._fitting(probe.largest_activation)
-                return
-        for layer in shorter:
-            del layer.forward
-        for layer, forward in own.items():
-            layer.forward = forward
-        self._stand_ins = earlier
+        if len(shorter) > 1:
+            self._fold(shorter)
+        else:
+            self._stand_in(shorter)
 
     def reading(self, read: Reading) -> "Network":
         """Give a view of this copy whose output is ``read(compute_logits, inputs)``.
@@ -280,6 +265,25 @@ class Network:
         self._stand_ins = self._stand_ins | forwards
         for layer, forward in forwards.items():
             layer.forward = forward
+
+    def _fold(self, folded: dict[nn.Module, Any]) -> None:
+        """Stand in for several layers at once, unless the module reaches between them."""
+        noise, earlier = self.noise(), self._stand_ins
+        own = {layer: layer.forward for layer in folded if "forward" in vars(layer)}
+        run = partial(self, normalise=_while_probing)
+        with torch.no_grad():
+            expected = run(noise)
+        self._stand_in(folded)
+        with suppress(*FORWARD_ERRORS):
+            probe = run_probe(self.module, noise, run)
+            if agree(probe.returned, expected):
+                self.batch_size = self._fitting(probe.largest_activation)
+                return
+        for layer in folded:
+            del layer.forward
+        for layer, forward in own.items():
+            layer.forward = forward
+        self._stand_ins = earlier
 
     def _inspect(self, given: tuple[int, ...], output: Output) -> Inspection:
         """Probe with the faster kernels, and keep them if the module takes their output."""

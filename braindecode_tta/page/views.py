@@ -62,14 +62,15 @@ def _listed(study: Study, stem: str, name: str, subjects: Subjects, scorer: str)
     record, staged, own = study.records[name], study.records.summary(name), study.row(name)
     row, me = staged | own, log.person(scorer)
     is_checking, checks = me in row.get("checking", ()), row.get("checks", ())
+    subject = subjects.of(record)
     complete = [check for check in checks if check["is_complete"]]
     return {
         "id": id_of(stem),
         "name": stem,
         "trouble": study.why_not(name) or row.get("trouble"),
         **{key: row.get(key) for key in ("verdict", "start_time", "review", "n_answered")},
-        "subject": subjects.of(record),
-        "person": subjects.of(record) or record.get("content"),
+        "subject": subject,
+        "person": subject or record.get("content"),
         "notes": " ".join(filter(None, (own.get("notes"), staged.get("notes")))),
         "source": record["source"],
         "has_moved": not Path(record["source"]).exists(),

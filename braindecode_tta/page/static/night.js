@@ -182,7 +182,7 @@ function changes() {
 /**
  * @param {number} stage
  * @param {number} time When the key or the button went down.
- * @param {boolean} isRepeat Whether the key is held, or this is the second click of a double click.
+ * @param {boolean} isRepeat Whether this is the second click of a double click.
  */
 function answer(stage, time, isRepeat) {
   if (!shown) return;
