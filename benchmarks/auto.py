@@ -24,13 +24,7 @@ from _shared import (
 
 from braindecode_tta import TestTimeAdapter
 from braindecode_tta.datasets import STAGES
-from braindecode_tta.evaluation import (
-    Gain,
-    GaussianNoise,
-    LowPass,
-    compare,
-    compute_metrics,
-)
+from braindecode_tta.evaluation import Gain, GaussianNoise, LowPass, compare, compute_metrics
 
 SETUPS = {
     "auto": {"profile": None},

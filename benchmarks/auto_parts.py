@@ -21,9 +21,9 @@ from _shared import (
 from sklearn.metrics import f1_score
 
 from braindecode_tta import TestTimeAdapter
-from braindecode_tta.correction import decision, evidence, expected, layers, offline, repairs
-from braindecode_tta.correction.constants import CONSTANTS
 from braindecode_tta.evaluation import GaussianNoise, LowPass
+from braindecode_tta.methods.auto import decision, evidence, expected, layers, offline, repairs
+from braindecode_tta.methods.auto.constants import CONSTANTS
 
 NOISE, TIMES = GaussianNoise(0.3, 1), np.arange(500) / 100
 

@@ -17,7 +17,7 @@ import pandas as pd
 from _command import run
 from _shared import TABLES, run_parts, show
 
-from braindecode_tta.cli import main
+from braindecode_tta.app.cli import main
 from braindecode_tta.datasets import STAGES, make_sleep_recordings
 
 sys.path.append(str(Path(__file__).parents[1]))

@@ -28,9 +28,10 @@ from _shared import (
 from bci import people, with_labels
 from sklearn.metrics import cohen_kappa_score, f1_score
 
-from braindecode_tta import Review, TestTimeAdapter, regression, viz
+from braindecode_tta import Review, TestTimeAdapter, viz
 from braindecode_tta.datasets import STAGES, make_sleep_recordings
 from braindecode_tta.evaluation import cohort_statistics, review_curve
+from braindecode_tta.supervised import gaussian_process as regression
 
 STRATEGIES = ("review", "least confident", "random", "no network")
 STAGERS = {"cnn, same lab": "cnn", "cnn, other lab": "ucd cnn", "chambon, other lab": "ucd chambon"}

@@ -13,7 +13,7 @@ import pandas as pd
 from _shared import folder, show
 from sklearn.metrics import cohen_kappa_score
 
-from braindecode_tta.cli import main
+from braindecode_tta.app.cli import main
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests import nights

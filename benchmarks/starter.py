@@ -190,7 +190,9 @@ def train(data):
     adapter = TestTimeAdapter(
         network, "frozen", mode="offline", smoothing="hmm", profile=profile, signal=SIGNAL
     )
-    adapter.save(Path(braindecode_tta.__file__).parent / "pretrained" / "starter.adapter")
+    adapter.save(
+        Path(braindecode_tta.__file__).parent / "models" / "pretrained" / "starter.adapter"
+    )
 
 
 def other_lab(_):

@@ -1,19 +1,17 @@
 """Test-time adaptation of EEG networks for braindecode, MNE and scikit-learn."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__ as __version__
-from .legacy.names import FormerNames
 
 if TYPE_CHECKING:
     from . import methods, smoothing
     from .adapter import TestTimeAdapter
     from .inputs import Sequences, Signal
     from .profile import SourceProfile
-    from .review import Review
     from .stream import Stream
+    from .supervised.review import Review
 
 __all__ = [
     "Review",
@@ -28,7 +26,7 @@ __all__ = [
 
 # Nothing is imported until it is asked for, so that the command's --help needs no torch.
 _CLASSES = {
-    "Review": "review",
+    "Review": "supervised.review",
     "Sequences": "inputs",
     "Signal": "inputs",
     "SourceProfile": "profile",
@@ -36,13 +34,9 @@ _CLASSES = {
     "TestTimeAdapter": "adapter",
 }
 _MODULES = (
-    *_CLASSES.values(),
     *("datasets", "evaluation", "methods", "models", "network", "preprocessing", "report"),
     *("smoothing", "training", "viz"),
 )
-
-
-sys.meta_path.append(FormerNames())
 
 
 def __getattr__(name: str) -> Any:

@@ -18,12 +18,16 @@ from sklearn.utils import Tags, check_random_state, column_or_1d
 from skorch import NeuralNet
 from torch import nn
 
-from . import adapter_file
-from . import labels as labelling
-from .assessment import assess_recording
-from .calibration import Calibration
 from .engine import Recipe
+from .engine.assessment import assess_recording
 from .engine.recordings import Results, run_recordings
+from .engine.running import run_recording
+from .estimator import adapter_file
+from .estimator.calibrating import calibrated
+from .estimator.source import models
+from .estimator.source.profiling import make_profile
+from .estimator.source.samplers import sequence_of
+from .estimator.source.training import train
 from .inputs import Layout, Sequences, Signal, Windows, as_windows, per_window, split_recordings
 from .inputs.arrays import joined
 from .inputs.datasets import signal_of_dataset
@@ -32,24 +36,20 @@ from .inputs.scaling import scaled
 from .inputs.sequences import resolve_sequence
 from .inputs.signal import resolve_signal
 from .methods import METHODS, Frozen, Method
+from .models.pretrained import path_of
 from .network.copying import Portable, fingerprint, uncompiled
 from .network.outputs import Output, check_output
 from .network.shapes import declared
-from .order import ORDERS, OrderName
-from .pretrained import path_of
 from .profile import SourceProfile
-from .review import Review
-from .review.given import measured, require_one
-from .running import run_recording
 from .smoothing import HMM, Median, resolve_smoothing
-from .source import models
-from .source.profiling import make_profile
-from .source.samplers import sequence_of
-from .source.training import train
 from .stream import Stream
-from .teaching import calibrated
+from .supervised import labels as labelling
+from .supervised.calibration import Calibration
+from .supervised.review import Review
+from .supervised.review.given import measured, require_one
 from .utils.bands import USUAL_RATE
 from .utils.checks import check_choice, check_parameters
+from .utils.order import ORDERS, OrderName
 from .utils.storage import PathLike
 
 _JOINED = (
@@ -235,8 +235,8 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         ndarray, shape (n,)
             Labels, in the order of ``X``.
         """
-        probabilities = self._run(X, groups).probabilities()
-        return self._classes(probabilities.shape[1])[probabilities.argmax(1)]
+        results = self._run(X, groups)
+        return results.classes[results.probabilities().argmax(1)]
 
     def predict_proba(self, X: Any, groups: Any = None) -> np.ndarray:
         """Predict class probabilities, adapting to each recording.
@@ -277,8 +277,8 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         labels = self._labels(self.recipe(X).windows(X), y)
         if labels is None:
             raise ValueError("score needs labels: pass y, or a dataset that holds them.")
-        probabilities = self._run(X, groups).probabilities()
-        classes, outputs = self._classes(probabilities.shape[1]), probabilities.argmax(1)
+        results = self._run(X, groups)
+        classes, outputs = results.classes, results.probabilities().argmax(1)
         labels = labelling.spelt_as(labels, classes)
         unknown = labelling.unknown_labels(labels, classes)
         if unknown and isinstance(getattr(self, "model_", None), NeuralNet):
@@ -311,8 +311,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             there), ``prediction``, ``confidence``, ``entropy`` (nats), ``proba_<label>``,
             ``bad``, ``updated`` and ``rolled_back``, then the method's own columns.
         """
-        results = self._run(X, groups, partial(run_recording, tracing=True))
-        return results.trace(self._classes(results.probabilities().shape[1]))
+        return self._run(X, groups, partial(run_recording, tracing=True)).trace()
 
     def assess(self, X: Any, groups: Any = None) -> pd.DataFrame:
         """Say for each recording whether its predictions can be trusted. It needs no labels.
@@ -354,7 +353,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         recipe = self.recipe(X)
         require_one(windows := recipe.windows(X).loaded())
         ((_, _, outcome),) = self._run(X, None, windows=windows).recordings
-        classes = self._classes(outcome.probabilities.shape[1])
+        classes = recipe.classes(outcome.probabilities.shape[1])
         bands, covariances, _ = measured(windows, recipe.layout.sfreq or USUAL_RATE)
         is_usable = np.isin(np.arange(len(windows)), outcome.answers[0])
         order = recipe.order_in(windows).overall(len(windows))[0]
@@ -391,9 +390,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             mode: replace(recipe, offline=mode == "offline").windows(X, groups)
             for mode in ("online", "offline")
         }
-        self.calibration, said = calibrated(
-            recipe, windows, labels, groups, subjects, self._classes, self.n_jobs
-        )
+        self.calibration, said = calibrated(recipe, windows, labels, groups, subjects, self.n_jobs)
         for message in said:
             warnings.warn(message, stacklevel=2)
         return self
@@ -414,7 +411,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         Stream
             The stream.
         """
-        return Stream(self.recipe(), resume, info, classes=copy.copy(self)._classes)
+        return Stream(self.recipe(), resume, info)
 
     def save(self, path: PathLike) -> None:
         """Write the weights, profile, calibration and settings to one file, atomically.
@@ -427,8 +424,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         path : path-like
             The file to write.
         """
-        recipe = self.recipe()
-        adapter_file.save(path, recipe, None if recipe.profile else models.own_classes(self.model))
+        adapter_file.save(path, self.recipe())
 
     @classmethod
     def load(
@@ -501,15 +497,14 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
     @property
     def classes_(self) -> np.ndarray:
         """The label of each output, where that is known without running the network."""
-        if self._profile() is not None:
-            return self._classes(0)
+        if (profile := self._profile()) is not None:
+            return profile.classes
         module = uncompiled(models.trained_module(self.model))
         own = models.own_classes(self.model)
         n_classes = declared(module, "n_outputs") or (0 if own is None else len(own))
-        n_classes += n_classes == 1
         if not n_classes:
             raise AttributeError("classes_ is not known until fit: this network declares none.")
-        return self._classes(n_classes)
+        return models.output_labels(self.model, max(n_classes, 2))  # one output is two classes
 
     @property
     def calibration_(self) -> dict[str, Any]:
@@ -550,8 +545,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         held = Portable.open(state.pop("_models"))
-        added = dict.fromkeys(("sequence", "output", "signal", "calibration", "order"))
-        super().__setstate__({**added, **state, **held})
+        super().__setstate__({**state, **held})
 
     def _settings(self) -> tuple[Method, Median | HMM | None]:
         models.unwrapped(self.model)
@@ -581,10 +575,6 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         if profile is not None and not isinstance(profile, SourceProfile):
             raise TypeError(f"profile must be a SourceProfile or a path, got {profile!r:.80}.")
         return profile
-
-    def _classes(self, n_classes: int) -> np.ndarray:
-        profile = self._profile()
-        return models.output_labels(self.model, n_classes) if profile is None else profile.classes
 
     def _labels(self, windows: Windows, y: Any) -> np.ndarray | None:
         if y is None:
@@ -636,6 +626,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             clone(signal) if (signal := self.signal or getattr(self, "signal_", None)) else None,
             self.calibration,
             self.order,
+            models.own_classes(self.model),
         )
 
     def _run(

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .order import OrderName, order_of_labels
+from .migrations.profiles import upgraded_profile
 from .utils import storage
+from .utils.order import OrderName
 from .utils.spectra import log_amplitude, log_spectra, power_spectra
 from .utils.storage import PathLike
 
@@ -88,7 +89,7 @@ class SourceProfile:
         SourceProfile
             The profile.
         """
-        return cls._from_content(storage.read(path, "profile"))
+        return cls._from_content(upgraded_profile(storage.read(path, "profile")))
 
     def mean_log_spectrum(self, classes: np.ndarray | None = None) -> np.ndarray:
         """Give the spectrum, (n_chans, n_bins), for the source's classes or for these counts.
@@ -105,10 +106,6 @@ class SourceProfile:
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> "SourceProfile":
-        if (
-            "order" not in content
-        ):  # before format 6, when labels and predictions were not told apart
-            content = {**content, "order": order_of_labels(content["transition_counts"])}
         return cls(**{**content, "classes": np.array(content["classes"])})
 
 

@@ -1,7 +1,7 @@
 """Live use: push windows as they arrive."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple, replace
 from typing import Any, Self
 
@@ -12,18 +12,18 @@ from torch import nn
 
 from .engine import Engine, Recipe
 from .engine.leftovers import is_plugin, require_whole
-from .feedback import Feedback
 from .inputs import Layout, Windows, as_array, as_windows
 from .inputs.channels import Channels
 from .inputs.kinds import is_list_of_recordings
 from .inputs.live import Clock, Cut, Cutter
 from .inputs.preparation import Preparation, Prepared
 from .inputs.scaling import Scaler
-from .legacy import streams as legacy
+from .migrations.streams import upgraded_stream
 from .network.copying import copy_module, fingerprint
 from .network.shapes import declared
 from .profile import profile_digest
-from .review.given import checked_labels, checked_positions
+from .supervised.feedback import Feedback
+from .supervised.review.given import checked_labels, checked_positions
 from .utils import storage
 from .utils.bands import USUAL_RATE
 from .utils.shapes import ShapeError, canonical
@@ -56,10 +56,7 @@ class Stream:
         resume: PathLike | None = None,
         info: mne.Info | None = None,
         layout: Layout | None = None,
-        classes: Callable[[int], np.ndarray] = np.arange,
     ) -> None:
-        # Gives the label of each output, from their number.
-        self._classes = classes
         # The model may go on training while the stream lives.
         self._recipe = replace(recipe, module=copy_module(recipe.module))
         if info is not None and not isinstance(info, mne.Info):
@@ -153,7 +150,7 @@ class Stream:
                 )
             return self
         rows = checked_positions(positions, n_pushed)
-        columns = checked_labels(labels, self._classes(engine.network.n_classes), len(rows))
+        columns = checked_labels(labels, self._recipe.classes(engine.network.n_classes), len(rows))
         self._feedback.tell(rows, columns, engine.order)
         return self
 
@@ -399,11 +396,10 @@ class Stream:
 
     def _resume(self, path: PathLike) -> None:
         read = storage.read(path, "stream")
-        saved: dict[str, Any] = read
-        self._recipe = legacy.with_former_settings(self._recipe, read, path)
-        self._take_info(saved.get("info"))
-        if read.version < 6:
-            saved = legacy.upgraded(read, self._recipe, self._layout, self._cutter)
+        self._take_info(read.get("info"))
+        self._recipe, saved = upgraded_stream(
+            read, path, self._recipe, self._layout, self._cutter, Engine
+        )
         for name, present in self._identity().items():
             storage.require_same(path, name, saved["identity"][name], present)
         self._kept, self._said = list(saved["kept"]), set(saved["said"])
@@ -425,10 +421,7 @@ class Stream:
         if self._engine is not None and saved["engine"] is not None:
             self._engine.load_state_dict(saved["engine"])
             self._engine.order.n_apart = self._clock.n_apart if self._clock.n_windows else 0
-        if "feedback" in saved:
-            self._feedback.load_state_dict(saved["feedback"])
-        elif self._engine is not None:  # an earlier format kept nothing that a label could go with
-            self._feedback.skip(self._engine.queue.n_seen, self._engine.queue.n_out)
+        self._feedback.load_state_dict(saved["feedback"])
 
 
 def _has_rows(array: np.ndarray) -> bool:

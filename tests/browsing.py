@@ -11,9 +11,9 @@ from threading import Thread
 from playwright.sync_api import expect, sync_playwright
 from werkzeug.serving import make_server
 
-from braindecode_tta.answers.study import Study
-from braindecode_tta.folder.sources import Sources
-from braindecode_tta.page.server import make_app
+from braindecode_tta.app.answers.study import Study
+from braindecode_tta.app.folder.sources import Sources
+from braindecode_tta.app.page.server import make_app
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
 KEYS = {"W": "w", "N1": "1", "N2": "2", "N3": "3", "REM": "r", "unscored": "u"}

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from mne_lsl.lsl import StreamInfo, StreamOutlet
 
-from braindecode_tta.cli import main
+from braindecode_tta.app.cli import main
 
 NAME, OUT, SAMPLES = f"simulated-{os.getpid()}", Path("stages.tsv"), np.load("samples.npy")
 

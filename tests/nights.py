@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.io
 
-from braindecode_tta.cli import main
+from braindecode_tta.app.cli import main
 from braindecode_tta.datasets import STAGES, make_sleep_recordings, read_night
 from tests import helpers
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from braindecode_tta.cli import main
+from braindecode_tta.app.cli import main
 from braindecode_tta.datasets import STAGES
 from tests import nights
 

@@ -14,25 +14,20 @@ ROOT = Path(braindecode_tta.__file__).parent
 # From the bottom up. A part may import only those on earlier lines.
 LAYERS = """
 _version
-utils order
-network regression
-feedback profile inputs models
-correction hypnograms
-labels smoothing
-methods pretrained datasets preprocessing calibration
+utils
+network
+inputs
+migrations hypnograms
+profile
+smoothing models methods datasets preprocessing
+supervised
 engine
-legacy
-assessment source review
-running adapter_file
-teaching stream
+estimator stream
 adapter training
 evaluation
 viz
-folder
-answers live report
-study
-page
-cli
+report
+app
 __init__ __main__
 """
 LEVEL = {name: level for level, line in enumerate(LAYERS.splitlines()) for name in line.split()}
@@ -57,10 +52,37 @@ def test_imports_point_downwards(part):
         top, _, rest = name.partition(".")
         if top == "braindecode_tta" and (other := rest.partition(".")[0]) != part:
             assert LEVEL[other] < LEVEL[part], f"{part} imports {name}"
-        if part == "engine" and name.startswith("braindecode_tta."):
-            assert not re.match(r"correction|methods\.(?!base)", rest), f"engine imports {name}"
-        if part in ("correction", "methods", "network"):
+        if part in ("methods", "network"):
             assert top not in ("mne", "pandas", "skorch", "pathlib"), f"{part} imports {name}"
+
+
+def test_the_loop_knows_no_method():
+    judges = ("assessment", "running")  # these set a result beside the frozen network's
+    for path in (path for path in (ROOT / "engine").glob("*.py") if path.stem not in judges):
+        assert not [n for n in imported(path) if re.match(r"braindecode_tta.methods.(?!base)", n)]
+
+
+def test_the_library_never_imports_the_application():
+    importers = {
+        path.relative_to(ROOT).parts[0]
+        for path in ROOT.rglob("*.py")
+        if any(name.startswith("braindecode_tta.app.") for name in imported(path))
+    }
+    assert importers == {"app", "__main__.py"}
+
+
+def test_imports_point_downwards_within_the_application():
+    order = ["folder", "answers", "live", "study", "page", "cli"]
+    for level, part in enumerate(order):
+        names = [name for path in (ROOT / "app" / part).glob("*.py") for name in imported(path)]
+        own = {name.split(".")[2] for name in names if name.startswith("braindecode_tta.app.")}
+        assert own <= set(order[: level + 1])
+
+
+def test_only_the_migrations_know_of_format_versions():
+    pattern = re.compile(r"(saved|read|content)\.version|FORMAT_VERSION|[Ff]ormats? \d")
+    knowing = {path for path in ROOT.rglob("*.py") if pattern.search(path.read_text())}
+    assert {path.name for path in knowing if path.parent.name != "migrations"} == {"storage.py"}
 
 
 def test_no_files_import_each_other_in_a_circle():
@@ -77,7 +99,7 @@ def test_no_files_import_each_other_in_a_circle():
     assert set(TopologicalSorter(graph).static_order()) >= set(paths)
 
 
-def test_nothing_is_imported_by_a_string_but_for_lazy_and_former_names():
+def test_nothing_is_imported_by_a_string_but_for_lazy_names():
     by_string = {
         str(path.relative_to(ROOT))
         for path in ROOT.rglob("*.py")
@@ -85,4 +107,4 @@ def test_nothing_is_imported_by_a_string_but_for_lazy_and_former_names():
             r"import_module\(f?\"(\.|braindecode_tta)|map\(import_module", path.read_text()
         )
     }
-    assert by_string == {"__init__.py", "legacy/names.py"}
+    assert by_string == {"__init__.py"}

@@ -19,7 +19,7 @@ import prepare
 import pytest
 
 from braindecode_tta import Review, TestTimeAdapter
-from braindecode_tta.cli.arguments import parser
+from braindecode_tta.app.cli.arguments import parser
 from braindecode_tta.datasets import STAGES, read_hypnogram
 from tests import formats, helpers, walks
 

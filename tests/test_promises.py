@@ -294,10 +294,10 @@ def test_8_files_are_safe(setup, tmp_path):
     stream.push(shifted()[:11])
     stream.save(path)
     with safe_open(path, "numpy") as file:
-        assert file.metadata()["format_version"] == "6"
+        assert file.metadata()["format_version"] == "7"
         assert json.loads(file.metadata()["content"])
     whole = path.read_bytes()
-    newer = whole.replace(b'"format_version":"6"', b'"format_version":"7"')
+    newer = whole.replace(b'"format_version":"7"', b'"format_version":"8"')
     flipped = whole[:-1] + bytes([whole[-1] ^ 1])
     for content, cause in [
         (whole[:-9], "truncated"),

@@ -7,7 +7,7 @@ import textwrap
 from contextlib import redirect_stdout
 from pathlib import Path
 
-from braindecode_tta.cli import main
+from braindecode_tta.app.cli import main
 
 WALKS = sorted(Path(__file__).parents[1].glob("docs/walk_*.rst"))
 _BLOCK = re.compile(r"^\.\. code-block:: (\w+)\n\n((?:(?:   .*)?\n)+)", re.MULTILINE)

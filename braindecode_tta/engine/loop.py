@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..calibration import calibrator_of
 from ..inputs import Windows
 from ..inputs.misreadings import misreading
 from ..inputs.sequences import Framing
 from ..methods.base import Context, NothingToAdaptError
 from ..network import Network
 from ..smoothing import Smoother
+from ..supervised.calibration import calibrator_of
 from ..utils.shapes import ShapeError, canonical
 from ..utils.stateful import StateTree
 from .queue import Answers, Queue

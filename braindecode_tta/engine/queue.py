@@ -114,7 +114,7 @@ class Queue(Stateful):
 
     def trim(self, keep_context: bool = True) -> None:
         """Drop what no later frame reads, and stop sharing the caller's memory."""
-        first = max(self.anchor - (self._framing.length - 1) * keep_context, 0)
+        first = max(self.anchor - self._framing.length + 1, 0) if keep_context else self.anchor
         self.positions, self.anchor = self.positions[first:], self.anchor - first
         is_empty = self.waiting is None or not len(self.positions)
         self.waiting = None if is_empty else self.waiting[first:].clone()  # type: ignore[index]

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..calibration import Calibration
 from ..inputs import Layout, Sequences, Signal, Windows, as_array, as_windows
 from ..inputs.declared import declared_layout
 from ..inputs.kinds import is_list_of_recordings
@@ -17,9 +16,10 @@ from ..network import Network
 from ..network.copying import Portable, fingerprint, uncompiled
 from ..network.insertion import with_batch_norms
 from ..network.outputs import Output
-from ..order import Order, OrderName
 from ..profile import SourceProfile
 from ..smoothing import HMM, Median
+from ..supervised.calibration import Calibration
+from ..utils.order import Order, OrderName
 from ..utils.shapes import ShapeError, canonical
 
 
@@ -39,6 +39,8 @@ class Recipe:
     signal: Signal | None = None
     calibration: Calibration | None = None
     order: OrderName | None = None
+    # The labels that the estimator gives its outputs. Those of a profile come first.
+    labels: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.profile is not None and self.profile.fingerprint != fingerprint(self.module):
@@ -78,6 +80,13 @@ class Recipe:
     def has_memory(self) -> bool:
         """Whether it matters which windows form one recording."""
         return bool(self.is_adapted or self.smoothing or self.sequence)
+
+    def classes(self, n_classes: int) -> np.ndarray:
+        """Give the label of each output."""
+        if self.profile is not None:
+            return self.profile.classes
+        is_named = self.labels is not None and len(self.labels) == n_classes
+        return np.asarray(self.labels) if is_named else np.arange(n_classes)
 
     def order_in(self, windows: Windows | None = None) -> Order:
         """Give what is known of the order of the classes in a recording."""

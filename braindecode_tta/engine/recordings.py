@@ -25,6 +25,7 @@ class Results:
 
     recordings: list[tuple[Any, np.ndarray, Outcome]]
     messages: list[str]
+    classes: np.ndarray
 
     def probabilities(self) -> np.ndarray:
         """Give the probabilities, of shape (n, n_classes), in the order of ``X``."""
@@ -32,8 +33,9 @@ class Results:
         stacked = np.concatenate([outcome.probabilities for outcome in outcomes])
         return stacked[np.argsort(np.concatenate(rows))]
 
-    def trace(self, classes: np.ndarray) -> pd.DataFrame:
+    def trace(self) -> pd.DataFrame:
         """Give a row per window, in the order of ``X``."""
+        classes = self.classes
         frames = [
             pd.DataFrame(
                 {
@@ -82,4 +84,5 @@ def run_recordings(
     for name, outcome in zip(recordings, outcomes, strict=True):
         prefix = f"Recording {name!r}: " if len(recordings) > 1 else ""
         messages += [prefix + complaint for complaint in outcome.complaints]
-    return Results(list(zip(recordings, recordings.values(), outcomes, strict=True)), messages)
+    named = list(zip(recordings, recordings.values(), outcomes, strict=True))
+    return Results(named, messages, recipe.classes(outcomes[0].probabilities.shape[1]))

@@ -18,16 +18,16 @@ from skorch import NeuralNet
 from tqdm.auto import tqdm
 
 from ..adapter import TestTimeAdapter
-from ..correction.states import coherence
 from ..engine import Engine, Recipe
+from ..estimator.source.samplers import sequence_of
 from ..inputs import Sequences, Signal, Windows, as_windows, per_window, split_recordings
 from ..inputs.sequences import resolve_sequence
 from ..inputs.windows import subjects_of
-from ..labels import labels_of, output_numbers, scored
 from ..methods import METHODS, Frozen, Method
+from ..methods.auto.states import coherence
 from ..network.outputs import Output
 from ..profile import SourceProfile
-from ..source.samplers import sequence_of
+from ..supervised.labels import labels_of, output_numbers, scored
 from ..utils.parallel import in_parallel
 from ..utils.storage import PathLike, as_path
 from ._cache import cached
@@ -94,7 +94,7 @@ def compare(
         The trained network's source profile.
     cache : path-like, optional
         A folder in which each result is kept, so that an interrupted run goes on where it
-        stopped. It holds no pickle, and any that an earlier release left there is ignored.
+        stopped. It holds no pickle.
     random_state : int, default=0
         Seeds training and the methods.
     verbose : bool, default=True
@@ -177,7 +177,7 @@ def compare(
             )
             recipes = {name: _recipe(source, setup) for name, setup in setups.items()}
             n_classes = Engine(recipes["frozen"], windows.window_shape).network.n_classes
-            classes = source._classes(n_classes)
+            classes = source.recipe().classes(n_classes)
             codes = output_numbers(labels, classes)
             # A Signal's scale depends on the mode, so each such set-up has its own windows.
             own = {name: r.windows(data, groups) for name, r in recipes.items() if r.signal}

@@ -12,11 +12,11 @@ from sklearn.model_selection import GroupKFold
 from skorch import NeuralNet
 
 from ..adapter import TestTimeAdapter
+from ..estimator.source.training import train
 from ..inputs import Windows, split_recordings
 from ..inputs.sequences import resolve_sequence
 from ..network.weights import weights_of, with_weights
 from ..profile import SourceProfile
-from ..source.training import train
 from ._cache import cached
 
 

@@ -9,7 +9,7 @@ from sklearn import metrics
 
 from ..hypnograms.stages import STAGES, stage_of_word
 from ..inputs.arrays import joined, per_window
-from ..labels import UNSCORED, output_numbers, scored
+from ..supervised.labels import UNSCORED, output_numbers, scored
 from ..utils.checks import check_choice
 
 METRICS = (

@@ -12,7 +12,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import get_tags
 
 from ..inputs import as_windows
-from ..labels import scored
+from ..supervised.labels import scored
 
 
 def learns(steps: Pipeline) -> bool:

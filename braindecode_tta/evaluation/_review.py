@@ -11,10 +11,10 @@ from ..hypnograms.reading import check_epoch_length
 from ..hypnograms.stages import meanings
 from ..hypnograms.statistics import sleep_statistics
 from ..inputs import per_window
-from ..labels import class_names, output_numbers
-from ..review import Review, given
-from ..review.audit import pooled
-from ..review.cohort import UNCORRECTED, NightSums, cohort_table, sums_of
+from ..supervised.labels import class_names, output_numbers
+from ..supervised.review import Review, given
+from ..supervised.review.audit import pooled
+from ..supervised.review.cohort import UNCORRECTED, NightSums, cohort_table, sums_of
 from ..utils.checks import Count, Fraction, check_choice, check_value
 from ._metrics import compute_metrics
 

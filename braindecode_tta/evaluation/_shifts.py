@@ -9,10 +9,10 @@ from braindecode.augmentation import Transform
 from scipy import signal
 from torch import Tensor
 
+from ..estimator.source.models import trained_module
 from ..inputs import as_array, per_window
 from ..network import Network
 from ..network.attack import pgd
-from ..source.models import trained_module
 from ..utils.checks import Count, NonNegative, check_choice, check_parameters, check_value
 from ..utils.shapes import canonical
 

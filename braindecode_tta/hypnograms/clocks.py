@@ -116,7 +116,7 @@ def _without_change_of_clocks(
     is_later = np.arange(len(seconds)) >= row
     if jump > 0:  # events that are listed apart can then be told by their time
         is_later = seconds >= seconds[row]
-    return seconds - jump * is_later
+    return np.where(is_later, seconds - jump, seconds)
 
 
 def _is_half_day(times: list[Time]) -> bool:

@@ -37,8 +37,8 @@ class HypnogramFile:
 
     @cached_property
     def text(self) -> str:
-        """The file as text, in whatever encoding."""
-        return decoded(self.data, [*self.vocabulary.words, str(self.column)])
+        """The file as text."""
+        return decoded(self.data)
 
     @cached_property
     def head(self) -> str:

@@ -72,7 +72,7 @@ def read_scoring(
     except ValueError as error:
         cause = str(error).removeprefix(f"{path} ").rstrip(".")
         raise ValueError(
-            f"Cannot read {path}: {'it ' * (len(cause) < len(str(error)) - 1)}{cause}."
+            f"Cannot read {path}: {'it ' if len(cause) < len(str(error)) - 1 else ''}{cause}."
         ) from error
 
 

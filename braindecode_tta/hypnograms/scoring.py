@@ -46,7 +46,8 @@ class Scoring:
         """File an event under stages or others."""
         if stage is None or (stage == UNSCORED and is_weak(text) and duration % 10):
             self.others.append((onset, text))
-            self.lights += [(onset, duration, text)] * bool(light_of(text))
+            if light_of(text):
+                self.lights.append((onset, duration, text))
         else:
             self.stages.append((onset, duration, stage))
 

@@ -176,9 +176,10 @@ def unknown_stage(where: str, text: str) -> ValueError:
     """Refuse a value that stands where a stage must be."""
     if not text:
         return ValueError(f"{where} has an empty stage. Write 'unscored' there")
+    recode = "" if text.isascii() else ". If its letters look wrong here, save the file as UTF-8"
     return ValueError(
         f"{where} has the unknown stage {text[:40]!r}. Say what it means with codes=, "
-        f"for example {{{text[:40]!r}: 'unscored'}}"
+        f"for example {{{text[:40]!r}: 'unscored'}}{recode}"
     )
 
 

@@ -117,7 +117,9 @@ def _in_bed(annotations: mne.Annotations, epoch_length: float) -> tuple[np.ndarr
     labels, edges = [], [found.onset[0]]
     for onset, duration, stage in zip(found.onset, found.duration, found.description, strict=True):
         # Clock times are often rounded to the second.
-        stretches = [(onset, UNSCORED)] * bool(onset - edges[-1] > 1) + [(onset + duration, stage)]
+        stretches = [(onset + duration, stage)]
+        if onset - edges[-1] > 1:
+            stretches.insert(0, (onset, UNSCORED))
         for end, label in (stretch for stretch in stretches if stretch[0] > edges[-1]):
             n_epochs = max(round((end - edges[-1]) / length), 1)
             edges += np.linspace(edges[-1], end, n_epochs + 1)[1:].tolist()

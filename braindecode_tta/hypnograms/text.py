@@ -1,21 +1,17 @@
 """From the bytes of a text file, as people save them, to rows of cells."""
 
-import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from charset_normalizer import from_bytes
+
 from .clocks import as_time
 from .stages import as_number, stage_of_word
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "mac-roman")
+# Left to choose among all, charset_normalizer takes Windows' Western code page for Korean.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 MAX_ROWS = 200_000
 TOO_MANY_ROWS = (
     f"it is over the limit of {MAX_ROWS:,} rows for a table. Keep a row for each epoch, or the "
@@ -41,22 +37,11 @@ class Row:
         return self.cells[column] if column < len(self.cells) else ""
 
 
-def decoded(data: bytes, words: Iterable[str] = ()) -> str:
-    """Decode by byte-order mark, as UTF-16 or UTF-8, or by the code page that has the words."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise ValueError(
-                f"the file is truncated: it is not whole {encoding} text. Copy it again"
-            ) from error
-    # Stage names and numbers are ASCII, so the code page matters only for the caller's words.
-    wanted = [word.casefold() for word in words if not word.isascii()]
-    texts = [data.decode(page, "replace") for page in _CODE_PAGES[: None if wanted else 1]]
-    return max(texts, key=lambda text: sum(word in text.casefold() for word in wanted))
+def decoded(data: bytes) -> str:
+    """Decode UTF-8, UTF-16 or Windows' Western code page."""
+    if (text := from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0).best()) is None:
+        raise ValueError("it is not text in a known encoding. Save it as UTF-8")
+    return str(text)
 
 
 def lines_of(text: str) -> list[str]:

@@ -93,7 +93,11 @@ def choose_channels(channels: Channels, expected: Layout, is_cut: bool) -> Choic
             )
         raise ValueError(
             f"There is {' and '.join(asked)} in {channels.owner}, only {labels}. {cure}"
-            + " They are a cap's numbered sockets, and no 10-20 names." * bool(channels.sockets)
+            + (
+                " They are a cap's numbered sockets, and no 10-20 names."
+                if channels.sockets
+                else ""
+            )
         )
     if len(set(found)) < len(found):
         raise ValueError(f"channels holds duplicate names for one channel: {list(wanted)}.")

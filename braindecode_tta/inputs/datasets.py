@@ -72,7 +72,7 @@ def signal_of_dataset(dataset: Any) -> tuple[Signal | None, list[str]]:
     said = f"X was preprocessed with {others}, which will not be repeated on new data. {cure}"
     info = _info(leaves[0]) if leaves else None
     if info is None or leaves[0][0][0].shape[:1] != (info["nchan"],):
-        return None, [said] * bool(others)
+        return None, [said] if others else []
     # A Signal starts from microvolts, and a dataset is in whatever its steps left it in.
     factors = 1 / _microvolts(partial(_read, leaves[0]), len(leaves[0]), info)
     is_data = _is_data(info)
@@ -83,10 +83,10 @@ def signal_of_dataset(dataset: Any) -> tuple[Signal | None, list[str]]:
         if not is_own and (steps != Steps() or factor != (scale or 1))
     }
     if steps == Steps() and not (scale or bypass):
-        return None, [said] * bool(others)
+        return None, [said] if others else []
     band, notch = steps.band if any(steps.band) else None, steps.notch or None
     signal = Signal(band=band, notch=notch, scale=scale, bypass=bypass or None)
-    return signal, [said] * bool(others)
+    return signal, [said] if others else []
 
 
 def _described(

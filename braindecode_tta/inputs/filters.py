@@ -95,7 +95,7 @@ def _design(steps: Steps, rate: float, sfreq: float) -> np.ndarray:
     limit = f"{highest:g} Hz, the highest frequency in a recording at {rate:g} Hz"
     if any(steps.band):
         require(max(filter(None, steps.band)) < highest, "band", steps.band, f"below {limit}")
-        # The band must close as early as it did at the network's own rate, or hum that the network
+        # The band must close as early as it did at the network's own rate, or line noise that it
         # has never met gets through from a faster recording.
         room = min(rate, sfreq) / 2 - (steps.band[1] or 0)
         width = room if 0 < room < transitions(*steps.band)[1] else "auto"

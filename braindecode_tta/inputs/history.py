@@ -25,7 +25,8 @@ def recorded_steps(dataset: Any) -> tuple[Steps, list[str]]:
             options = dict(entry.get("kwargs") or {})
             options = {k: v for k, v in options.items() if k not in ("verbose", "n_jobs", "copy")}
             steps, is_exact = _with_step(steps, function, options, span)
-            others += [function.rpartition(".")[2]] * (not is_exact)
+            if not is_exact:
+                others.append(function.rpartition(".")[2])
     return steps, others
 
 

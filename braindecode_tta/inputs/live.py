@@ -138,7 +138,7 @@ class Cutter(Stateful):
     def finish(self) -> Cut:
         """Give the whole windows that wait for their margin, as if the recording ended here."""
         is_cut = self.expected_onset > -inf
-        return self._add(self._nothing(0), self._leads.n_samples * is_cut, is_end=True)
+        return self._add(self._nothing(0), self._leads.n_samples if is_cut else 0, is_end=True)
 
     def _nothing(self, n_samples: int) -> np.ndarray:
         return np.full((len(self._leads.picks), n_samples), np.nan)
@@ -152,7 +152,9 @@ class Cutter(Stateful):
         numbers = self.n_windows + counts
         starts = counts * step if step else self._start(numbers) - self._start(self.n_windows)
         # A window is cut once the next one can begin, which at odd rates is a sample later.
-        ends = np.maximum(starts[:-1] + leads.n_samples + self._margin * (not is_end), starts[1:])
+        ends = np.maximum(
+            starts[:-1] + leads.n_samples + (0 if is_end else self._margin), starts[1:]
+        )
         n_whole = int((self._margin + ends <= samples.shape[1]).sum())
         gaps = np.isin(numbers[:n_whole], self.after_loss)
         self.samples, self.n_windows = samples[:, starts[n_whole] :].copy(), int(numbers[n_whole])

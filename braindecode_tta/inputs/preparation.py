@@ -69,7 +69,7 @@ class Leads:
 
     def is_settled(self, levels: np.ndarray) -> bool:
         """Tell whether no later window can change these levels."""
-        return bool(((levels >= screening.FAINTER * self.floors) | self.is_surveyed).all())
+        return bool(((levels >= screening.DEAD_LEAD_RATIO * self.floors) | self.is_surveyed).all())
 
     def dead(self, x: np.ndarray, is_reference: np.ndarray, levels: Any = 0) -> np.ndarray:
         """Flag, with shape (n, n_chans), the channels that only look alive in windows of picks."""

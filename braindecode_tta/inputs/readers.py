@@ -251,12 +251,15 @@ def _with_notes(recorded: Recorded, notes: list[Note]) -> Recorded:
         if is_bad and (length or not is_break):
             bad_spans.append((onset, onset + max(length, 1 / rate), tuple(names)))
         # EEGLAB puts a boundary half a sample early, and gives it the length of what was removed.
-        time = np.floor((onset + length * is_bad) * rate + 0.51) / rate if is_break else -1
+        time = (
+            np.floor((onset + length if is_bad else onset) * rate + 0.51) / rate if is_break else -1
+        )
         is_new = np.abs(recorded.stretches[:, 0] - time).min() > 1.5 / rate
         if 0 <= time < recorded.duration and is_new:
             is_whole = text == "boundary" and 0 < length < recorded.duration - onset - 1.5 / rate
             joins.append((time, length if is_whole else 0))
-            unknown += [time] * bool(JOIN.match(text) and not is_whole)
+            if JOIN.match(text) and not is_whole:
+                unknown.append(time)
     recorded = replace(recorded, stretches=with_pauses(recorded.stretches, joins))
     annotations = [(float(recorded.true(note[0])), note[1], str(note[2])) for note in notes]
     joined = sorted(set(unknown))

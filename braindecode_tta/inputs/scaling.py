@@ -28,7 +28,7 @@ class Scaler(Stateful):
         self._steps = steps
         # For each channel: the number of samples, their mean, and their summed squared deviation.
         self.moments = np.zeros((3, n_chans))
-        self.kept = np.zeros((n_chans, _N_KEPT[offline] * (steps.scale == "robust")))
+        self.kept = np.zeros((n_chans, _N_KEPT[offline] if steps.scale == "robust" else 0))
 
     def running(self, x: np.ndarray) -> np.ndarray:
         """Scale the next windows, (n, n_chans, n_times), each by the recording up to its end."""

@@ -12,7 +12,7 @@ NOISE_MICROVOLTS = 0.7
 # The usual spread of scalp EEG and EOG lies well inside this, in microvolts.
 PLAUSIBLE = (0.5, 1000)
 # Noise is taken for a dead lead if it is this much fainter than the same electrode's EEG.
-FAINTER = 8
+DEAD_LEAD_RATIO = 8
 # The edges of bands in Hz. Noise has the same power in each, to within this factor; EEG has not.
 _BANDS, _EVEN = (0.5, 4, 8, 13, 18, 24), 2.4
 # EEG has far more power in each hertz of the first band than of the second; noise has as much.
@@ -99,7 +99,7 @@ def levels_so_far(
 
     A level stays once it is so far above its floor that nothing is left to doubt.
     """
-    enough = FAINTER * floors
+    enough = DEAD_LEAD_RATIO * floors
     if (before >= enough).all():
         return np.tile(before, (len(rows), 1))
     finite = np.where((np.abs(rows) < 1e100).all(-1, keepdims=True), rows, 0)
@@ -111,11 +111,11 @@ def levels_so_far(
 def floors_at(levels: np.ndarray, floors: np.ndarray) -> np.ndarray:
     """Move the floors to an eighth of the EEG so far, where that shows the unit to be wrong."""
     is_too_loud = levels > floors * PLAUSIBLE[1] / NOISE_MICROVOLTS
-    is_too_faint = (levels > 0) & (levels < FAINTER * floors)
-    return np.where((is_too_loud | is_too_faint) & (floors > 0), levels / FAINTER, floors)
+    is_too_faint = (levels > 0) & (levels < DEAD_LEAD_RATIO * floors)
+    return np.where((is_too_loud | is_too_faint) & (floors > 0), levels / DEAD_LEAD_RATIO, floors)
 
 
-def hum(rows: np.ndarray, rate: float) -> dict[float, np.ndarray]:
+def line_noise(rows: np.ndarray, rate: float) -> dict[float, np.ndarray]:
     """Give each row's RMS amplitude in each mains line, by the frequency that it is folded to."""
     hertz, power = periodogram(rows, rate, "hann")
     lines = {}

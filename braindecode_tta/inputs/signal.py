@@ -51,8 +51,6 @@ class Signal(BaseEstimator):
     >>> signal = Signal(channels=["C4-M1"], sfreq=100, window=30, band=(0.3, 35), scale="robust")
     """
 
-    bypass: Mapping[str, float] | None = None  # for the pickles of earlier releases
-
     def __init__(
         self,
         channels: Sequence[str | Sequence[str]] | None = None,

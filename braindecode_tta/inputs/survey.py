@@ -7,13 +7,13 @@ import numpy as np
 from . import screening
 from .preparation import Leads, Preparation
 from .readers import Recorded
-from .screening import FAINTER, PLAUSIBLE
+from .screening import DEAD_LEAD_RATIO, PLAUSIBLE
 
 # A piece of this many seconds is read for each minute, within these counts.
 _PIECE, _N_PIECES = 8, (25, 240)
 # The seconds from which a stretch without EEG is named: among EEG, and where there is no other.
 _SHORTEST = (300, 3600)
-# Hum is named if it reaches the network with this share of the signal's amplitude.
+# Line noise is named if it reaches the network with this share of the signal's amplitude.
 _LOUD_HUM = 0.2
 
 
@@ -62,7 +62,9 @@ def _check_electrodes(
         # This looks ahead, so online it only stands in for a unit that is missing.
         if leads.floors[column] and is_eeg[:, column].any() and (offline or unit is None):
             leads.is_surveyed[column] = True
-            leads.floors[column] = max(usual / FAINTER, leads.floors[column] * is_plausible)
+            leads.floors[column] = max(
+                usual / DEAD_LEAD_RATIO, leads.floors[column] if is_plausible else 0
+            )
             leads.noise_levels[column] = 2 * spreads[is_noise, column].max(initial=0)
         elif is_noise.any():
             messages.append(
@@ -86,24 +88,24 @@ def _coloured_noise(pieces: np.ndarray, rate: float, floor: float) -> np.ndarray
     spreads, is_alive = pieces.std(-1), ~screening.is_flat(pieces)
     if not (floor and is_alive.any()):
         return np.zeros(len(pieces), bool)
-    is_low = is_alive & (spreads < FAINTER / 2 * np.quantile(spreads[is_alive], 0.01))
+    is_low = is_alive & (spreads < DEAD_LEAD_RATIO / 2 * np.quantile(spreads[is_alive], 0.01))
     if not is_low.any():
         return is_low
     others, level = spreads[is_alive & ~is_low], np.median(spreads[is_low])
-    if not (level < floor or (len(others) > 2 and FAINTER * level < np.median(others))):
+    if not (level < floor or (len(others) > 2 and DEAD_LEAD_RATIO * level < np.median(others))):
         return np.zeros(len(pieces), bool)
     is_white = screening.is_faint_noise(pieces, rate, is_low)[is_low].mean() > 0.9
     return is_low & (not is_white and screening.is_steady(pieces[is_low], rate))
 
 
 def _check_spectra(name: str, leads: Leads, pieces: np.ndarray, times: np.ndarray) -> list[str]:
-    """Name the stretches of a loose electrode, and hum that the filters let through."""
-    lines, messages = screening.hum(pieces, leads.rate), []
-    hum = np.max([np.zeros(len(pieces)), *lines.values()], axis=0)
-    rest = np.sqrt((pieces.var(-1) - hum**2).clip(0))
+    """Name the stretches of a loose electrode, and line noise that the filters let through."""
+    lines, messages = screening.line_noise(pieces, leads.rate), []
+    mains = np.max([np.zeros(len(pieces)), *lines.values()], axis=0)
+    rest = np.sqrt((pieces.var(-1) - mains**2).clip(0))
     # Muscle flattens a spectrum too, but not this far.
     is_loose = screening.fall(pieces, leads.rate) < 1.5
-    is_loose |= (hum > rest) & (hum > 10 * np.quantile(hum, 0.1))
+    is_loose |= (mains > rest) & (mains > 10 * np.quantile(mains, 0.1))
     edges = np.flatnonzero(np.diff(is_loose, prepend=False, append=False)).reshape(-1, 2)
     stretches = [
         f"{timedelta(seconds=round(first))} to {timedelta(seconds=round(last + _PIECE))}"

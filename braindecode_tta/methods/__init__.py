@@ -1,11 +1,11 @@
 """The adaptation methods, and the table that gives them their names."""
 
 from .atta import ATTA
+from .auto.method import Auto
 from .base import Context, Method, State
 from .bn import BN
 from .cmmn import CMMN
 from .cotta import CoTTA
-from .default import Auto
 from .eata import EATA
 from .frozen import Frozen
 from .gated_tent import GatedTent

@@ -173,18 +173,18 @@ class _Modality(Stateful):
         self.learner = Learner(network.norm_parameters(), method.lr)
         network.shorten_stem(method.batch_size)  # a block goes through it four times
         self.retained = self.learner.values
-        self.retained_moments = self.statistics.in_force()
+        self.retained_moments = self.statistics.current_moments()
         self.keys: Tensor | None = None
         self.values: Tensor | None = None
 
     def forward(self, x: Tensor, is_new: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Give the probabilities of equation 1, the similarity, and the adaptive features."""
         n_classes = self._network.n_classes
-        output = self.statistics.see(x) if is_new else self.statistics.recall(x)
+        output = self.statistics.forward_and_track(x) if is_new else self.statistics.forward(x)
         adaptive = retained = _precise(output[:, :n_classes]).softmax(1)
         if self._method.retained:
             with torch.no_grad(), self.learner.using(self.retained):
-                logits = self.statistics.recall_with(x, self.retained_moments)[:, :n_classes]
+                logits = self.statistics.forward_with(x, self.retained_moments)[:, :n_classes]
             retained = _precise(logits).softmax(1)
         agreement = similarity(adaptive.detach(), retained.detach(), self._method.tolerance)
         return (adaptive + retained) / 2, agreement, output[:, n_classes:].detach()
@@ -203,7 +203,7 @@ class _Modality(Stateful):
         self.statistics.refresh()
         step = self._method.retained_momentum
         self.retained = self.retained.lerp(self.learner.values, step)
-        pairs = zip(self.retained_moments, self.statistics.in_force(), strict=True)
+        pairs = zip(self.retained_moments, self.statistics.current_moments(), strict=True)
         self.retained_moments = tuple(
             (old[0].lerp(new[0], step), old[1].lerp(new[1], step)) if old and new else new
             for old, new in pairs

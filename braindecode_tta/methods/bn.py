@@ -69,7 +69,7 @@ class _WholeRecording(State):
             self.statistics.hold(layer, self._measure(layer, read))
 
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
-        return self.statistics.recall(x), {"updated": True}
+        return self.statistics.forward(x), {"updated": True}
 
     def export(self) -> nn.Module:
         return self.statistics.export()

@@ -81,19 +81,19 @@ class _CoTTAState(GradientState):
     def predict(self, x: Tensor) -> Tensor:
         method, learner, statistics = self._method, self.learner, self.statistics
         with learner.using(self.teacher):
-            logits = statistics.see(x)
+            logits = statistics.forward_and_track(x)
         with learner.using(learner.source):
-            confidence = statistics.recall(x).softmax(1).amax(1).mean()
+            confidence = statistics.forward(x).softmax(1).amax(1).mean()
         self._augmented = bool(confidence < method.min_confidence)
         if not self._augmented:
             return logits
         copies = (jittered(x, 0.05, self._context.generator) for _ in range(method.n_augmentations))
         with learner.using(self.teacher):
-            return torch.stack([statistics.recall(copy) for copy in copies]).mean(0)
+            return torch.stack([statistics.forward(copy) for copy in copies]).mean(0)
 
     def learn(self, x: Tensor, logits: Tensor) -> Trace:
         method, learner = self._method, self.learner
-        updated = learner.step(cross_entropy(logits.softmax(1), self.statistics.recall(x)).mean())
+        updated = learner.step(cross_entropy(logits.softmax(1), self.statistics.forward(x)).mean())
         self.statistics.refresh()
         self.teacher = self.teacher.lerp(learner.values, method.teacher_momentum)
         draws = uniform(self._context.generator, len(learner.values)).to(learner.values)

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ..correction.constants import CONSTANTS as C
-from ..order import INTERLEAVED, RUNS
 from ..utils.checks import Fraction, NonNegative
+from ..utils.order import INTERLEAVED, RUNS
+from .auto.constants import CONSTANTS as C
 from .base import Context, State, Trace
 from .parts.blocks import GradientMethod, GradientState, StatisticsChoice
 from .parts.fallback import Fallback
@@ -171,7 +171,7 @@ class _GatedState(GradientState):
         if not self.gate.admits(logits):
             return self.idle()
         if not had_graph:
-            logits = self.statistics.recall(x)
+            logits = self.statistics.forward(x)
         updated = self.learner.step(entropy(logits).mean())
         reset = self._resets and self.snapshot.has_drifted(self.learner.values)
         if reset:

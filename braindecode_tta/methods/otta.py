@@ -81,7 +81,7 @@ class _OTTAState(AlignedState):
         updated = self.statistics.refresh() or method.alignment is not None
         if self.count % self._network.whole(method.buffer_size) == 0:
             with torch.enable_grad():
-                updated |= self.learner.step(entropy(self.statistics.recall(windows)).mean())
+                updated |= self.learner.step(entropy(self.statistics.forward(windows)).mean())
         return logits, {"updated": updated}
 
     def _reference(self, matrices: Tensor) -> Tensor:

@@ -185,7 +185,7 @@ class _PrototypeState(State):
 
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
         method, head = self._method, self._head
-        outputs = self.statistics.see(x)
+        outputs = self.statistics.forward_and_track(x)
         assumed = self.statistics.assumed() if self._context.tracing else {}
         references = self._references(x)
         moved = self.statistics.refresh()
@@ -242,7 +242,7 @@ class _PrototypeState(State):
         return permuted(with_noise(x, 0.1, generator), 5, generator)
 
     def _read(self, x: Tensor) -> Tensor:
-        return self._head.split(self.statistics.recall(x))[1]
+        return self._head.split(self.statistics.forward(x))[1]
 
     def _admit(self, window: Tensor, features: Tensor) -> None:
         """Add a window, fill an empty bank with copies of it, and evict one from a full bank."""
@@ -282,7 +282,7 @@ class _PrototypeState(State):
         """Renew the bank's features after a step, and give the newest window's output."""
         windows = [item[:1] for item in self.bank]
         was_evicted = bool(self.ages[-1] > 1)
-        output = self.statistics.recall(torch.cat([*windows, window] if was_evicted else windows))
+        output = self.statistics.forward(torch.cat([*windows, window] if was_evicted else windows))
         self.features = self._head.split(output)[1][: len(windows)]
         return output[-1:]
 

@@ -95,7 +95,7 @@ class _RoTTAState(GradientState):
 
     def predict(self, x: Tensor) -> Tensor:
         with self.learner.using(self.teacher):
-            return self.statistics.see(x)
+            return self.statistics.forward_and_track(x)
 
     def learn(self, x: Tensor, logits: Tensor) -> Trace:
         method, learner = self._method, self.learner

@@ -74,7 +74,7 @@ class _SARState(GradientState):
             return self.idle()
         uphill = learner.gradient(entropies[reliable].mean())
         with learner.using(learner.values + method.radius * uphill / (uphill.norm() + 1e-12)):
-            entropies = entropy(self.statistics.recall(x))
+            entropies = entropy(self.statistics.forward(x))
             reliable = reliable & (entropies < limit)
             if not reliable.any():
                 return self.idle()

@@ -60,7 +60,7 @@ class StableSleepNet(EEGModuleMixin, nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Map windows of shape (n, n_chans, n_times) to logits of shape (n, n_outputs)."""
-        length = getattr(self, "crop_length", None) or x.shape[-1]  # an old pickle has none
+        length = self.crop_length or x.shape[-1]
         crops = (
             x
             if length >= x.shape[-1]

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..order import Order
+from ..utils.order import Order
 from ..utils.shapes import ShapeError, canonical
 from .copying import copy_module
 from .inspection import Inspection, inspect

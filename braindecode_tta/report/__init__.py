@@ -1,15 +1,15 @@
 """One offline HTML file that says which recordings to trust, and shows why."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
 
-from ..folder.night import Night
 from ..inputs import per_window
 from ..inputs.readers import of_raw
-from ..labels import class_names, output_numbers
-from .html import report_of
+from ..supervised.labels import class_names, output_numbers
+from .night import Night
 
 if TYPE_CHECKING:
     from ..adapter import TestTimeAdapter
@@ -45,13 +45,19 @@ def make_report(
     mne.Report
         Write it with ``report.save("report.html", open_browser=False)``.
     """
-    # These need torch, which the report of a folder does without.
-    from ..assessment import Assessed, assess_recording
-    from ..pretrained import notice_for
+    # These need torch or are slow to import, and a review of a folder does without them.
+    from ..engine.assessment import Assessed, assess_recording
+    from ..engine.recordings import run_recordings
+    from ..models.pretrained import notice_for
+    from .html import report_of
 
     recipe = adapter.recipe(X)
-    windows, results = recipe.windows(X), adapter._run(X, groups, assess_recording)
-    classes, nights = adapter._classes(results.probabilities().shape[1]), {}
+    windows = recipe.windows(X, groups)
+    n_jobs, verbose = adapter.n_jobs, adapter.verbose
+    results = run_recordings(recipe, windows, groups, n_jobs, verbose, assess_recording)
+    for message in results.messages:
+        warnings.warn(message, stacklevel=2)
+    classes, nights = results.classes, {}
     codes = None if y is None else output_numbers(per_window("y", y, len(windows)), classes)
     signal = windows.layout.completed(recipe.layout)
     inputs = list(X) if isinstance(X, list | tuple) else [X]

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..folder.night import Night
 from ..hypnograms.statistics import STATISTICS
-from ..labels import kappa
-from ..review.audit import pooled
+from ..supervised.labels import kappa
+from ..supervised.review.audit import pooled
+from .night import Night
 
 
 @dataclass
@@ -72,6 +72,6 @@ def pooled_in_words(agreements: Sequence[dict[str, Any]]) -> str:
             f"{said} one {'night' if n_nights == 1 else 'person'}, which gives no interval for "
             "the lab."
         )
-    people = f" of {n_people} people" * (n_people < n_nights)
+    people = f" of {n_people} people" if n_people < n_nights else ""
     interval = f"95% interval for the lab: {found['low']:.1%} to {found['high']:.1%}"
     return f"{said} {n_nights} nights{people} ({interval})."

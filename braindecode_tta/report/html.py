@@ -3,11 +3,11 @@
 import io
 import warnings
 from base64 import b64encode
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from html import escape
 from typing import Any
 
+import jinja2
 import matplotlib as mpl
 import mne
 import numpy as np
@@ -16,13 +16,13 @@ from matplotlib.figure import Figure
 from sklearn.metrics import confusion_matrix
 
 from .._version import __version__
-from ..folder.night import Night
-from ..folder.verdicts import MEANINGS, VERDICTS
 from ..hypnograms.stages import STAGES
 from ..hypnograms.statistics import STATISTICS
-from ..review.cohort import UNCORRECTED
+from ..supervised.review.cohort import UNCORRECTED
 from ..viz._recording import draw_hypnograms, plot_probabilities, plot_spectra
 from .agreement import Agreement, pooled_in_words
+from .night import Night
+from .verdicts import MEANINGS, VERDICTS
 
 _HEADINGS = {
     "recording": "Recording",
@@ -48,14 +48,8 @@ _STATISTICS = (
     *("In bed", "Total sleep", "Efficiency (%)", "Sleep latency", "REM latency", "WASO"),
     *(*STAGES, "NREM", "Unscored"),
 )
-_LEGEND = " ".join(
-    f"<b>{name.capitalize()}</b>: {meaning}" for name, meaning in MEANINGS.items()
-) + (
-    " <b>Explained</b> is the share of the signal's lasting changes that "
-    "the stages account for: about 0.4 to 0.8 over a night that is staged well. <b>Frozen</b> is "
-    "the network without adaptation. In a review, a person gave the stage of the <b>answered</b> "
-    "epochs, and the <b>inferred</b> ones changed as a result."
-)
+_TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
+_HTML: Any = _TEMPLATES.get_template("sections.html").module
 
 
 def picture_of(night: Night, is_adapted: bool) -> bytes:
@@ -86,9 +80,7 @@ def report_of(
     ]
     rows = sorted(rows, key=lambda row: list(VERDICTS).index(row["verdict"]))
     report = mne.Report(title="braindecode-tta", verbose="error")
-    above = "".join(f'<p class="alert alert-info">{escape(notice)}</p>' for notice in notices)
-    below = f'<p class="small">Made by braindecode-tta {__version__}.</p>'
-    report.add_html(above + _overview(rows) + below, "Recordings", tags=("summary",))
+    report.add_html(_printable(_overview(rows, notices)), "Recordings", tags=("summary",))
     if cohort is not None:
         report.add_html(_cohort(cohort), "The cohort, in minutes", tags=("summary",))
     agreements: dict[tuple[str, ...], Agreement] = {}
@@ -97,15 +89,9 @@ def report_of(
             continue
         drawn, is_adapted = night(row["recording"]), row["is_adapted"]
         caption = f"Correction: {row['correction']}. {_lights(drawn)}{row.get('notes', '')}"
-        html = (
-            f'<figure id="night-{number}" style="scroll-margin-top: 8em">'
-            '<img class="img-fluid" alt="Hypnogram" '
-            f'src="data:image/png;base64,{b64encode(picture(drawn, is_adapted)).decode()}">'
-            f'<figcaption class="figure-caption">{escape(_printable(caption))}</figcaption>'
-            "</figure>"
-        )
         statistics = {k: v for k, v in drawn.statistics().items() if is_adapted or k != "Adapted"}
-        html += f"<h6>Sleep statistics, in minutes</h6>{_statistics(statistics)}" * bool(statistics)
+        png = b64encode(picture(drawn, is_adapted)).decode()
+        html = _printable(_HTML.night(number, png, caption, statistics and _statistics(statistics)))
         # MNE makes its own links of a title, which must begin with a letter to be found.
         report.add_html(
             html, _printable(f"Night {number}: {row['recording']}"), tags=(row["verdict"],)
@@ -134,15 +120,15 @@ def _cohort(table: pd.DataFrame) -> str:
     n_people, n_checked = table.n_subjects.max(), table.n_checked.max()
     said = f"Corrected by the accuracy checks of {n_checked} of them." if n_checked else UNCORRECTED
     headings = ["", "Uncorrected", "Corrected" if n_checked else "Mean", "95% interval, from", "to"]
-    return f"<p>Means over {n_people} people. {said}</p>{_table(headings, cells)}"
+    return _HTML.paragraph(f"Means over {n_people} people. {said}") + _HTML.table(headings, cells)
 
 
 def _add_agreement(report: mne.Report, agreement: Agreement) -> None:
     if not agreement.scored:
         return
     place: Any = {"tags": ("summary",), "section": "Agreement with the scorers"}
-    report.add_html(f"<p>{agreement.in_words()}</p>", "Pooled agreement", **place)
-    names = [escape(_printable(name)) for name in agreement.names]
+    report.add_html(_HTML.paragraph(agreement.in_words()), "Pooled agreement", **place)
+    names = list(map(_printable, agreement.names))
     pooled = map(np.concatenate, (agreement.scored, agreement.found))
     counts = confusion_matrix(*pooled, labels=range(len(names)))
     rows = [
@@ -150,7 +136,7 @@ def _add_agreement(report: mne.Report, agreement: Agreement) -> None:
         for name, row in zip(names, counts, strict=True)
     ]
     title = "Confusion matrix, in epochs: a row for each of the scorers' stages"
-    report.add_html(_table(["", *names], rows), title, **place)
+    report.add_html(_HTML.table(["", *names], rows), title, **place)
     if agreement.errors:
         title = "Error of each statistic, in minutes: ours less the scorer's"
         report.add_html(_statistics(agreement.statistics()), title, **place)
@@ -175,34 +161,30 @@ def _printable(value: object) -> str:
     return str(value).encode(errors="backslashreplace").decode()
 
 
-def _overview(rows: Sequence[dict[str, Any]]) -> str:
+def _overview(rows: Sequence[dict[str, Any]], notices: Iterable[str]) -> str:
     columns = [name for name in _HEADINGS if any(row.get(name) not in (None, "") for row in rows)]
-
-    def cell(name: str, value: Any) -> str:
-        if name == "verdict":
-            return f'<span class="badge bg-{VERDICTS[value]}">{value}</span>'
-        return (
-            ""
-            if pd.isna(value)
-            else f"{value:.2f}"
-            if isinstance(value, float)
-            else escape(_printable(value))
-        )
-
-    cells = [
-        [cell(name, row.get(name)) for name in (columns[:3] if row.get("error") else columns)]
-        for row in rows
-    ]
-    for number, (row, own) in enumerate(zip(rows, cells, strict=True), 1):
-        own[0] = own[0] if row.get("error") else f'<a href="#night-{number}">{own[0]}</a>'
-    table = _table([_HEADINGS[name] for name in columns], cells)
+    cells = []
+    for number, row in enumerate(rows, 1):
+        shown = row | {"verdict": _HTML.badge(row["verdict"], VERDICTS[row["verdict"]])}
+        if row.get("error"):
+            cells.append([shown[name] for name in columns[:3]])
+        else:
+            shown["recording"] = _HTML.link(row["recording"], number)
+            cells.append([_cell(shown.get(name)) for name in columns])
+    table = _HTML.table([_HEADINGS[name] for name in columns], cells)
     audits = [
         {"n": row["audit_n"], "accuracy": row["audit_accuracy"], "subject": row.get("subject")}
         for row in rows
         if row.get("audit_n") and not row.get("same_as")
     ]
-    checked = f"<p>In the accuracy checks, {pooled_in_words(audits)}</p>" if audits else ""
-    return f'{table}{checked}<p class="small">{_LEGEND}</p>'
+    checked = audits and pooled_in_words(audits)
+    return _HTML.overview(notices, table, checked, MEANINGS, __version__)
+
+
+def _cell(value: Any) -> Any:
+    if pd.isna(value):
+        return ""
+    return f"{value:.2f}" if isinstance(value, float) else value
 
 
 def _statistics(rows: dict[str, dict[str, float]]) -> str:
@@ -210,19 +192,7 @@ def _statistics(rows: dict[str, dict[str, float]]) -> str:
         [who, *("" if np.isnan(values[name]) else f"{values[name]:.1f}" for name in STATISTICS)]
         for who, values in rows.items()
     ]
-    return _table(["", *_STATISTICS], cells)
-
-
-def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    head = "".join(f"<th>{heading}</th>" for heading in headings)
-    body = ""
-    for *cells, last in rows:  # the last cell of a short row fills it
-        own = "".join(f"<td>{cell}</td>" for cell in cells)
-        body += f'<tr>{own}<td colspan="{len(headings) - len(cells)}">{last}</td></tr>'
-    table = (
-        f'<table class="table table-sm small"><thead><tr>{head}</tr></thead><tbody>{body}</tbody>'
-    )
-    return f'<div class="table-responsive">{table}</table></div>'
+    return _HTML.table(["", *_STATISTICS], cells)
 
 
 def _draw(night: Night, is_adapted: bool) -> Figure:

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..estimator.source.models import trained_module
 from ..inputs import as_windows
 from ..network import Network
 from ..network.outputs import Output
-from ..source.models import trained_module
 from ..utils.shapes import PerWindowError
 
 

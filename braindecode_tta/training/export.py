@@ -65,7 +65,9 @@ def export_onnx(
         fields = {} if signal is None else settings_of(signal)
         program.model.metadata_props.update({"signal": json.dumps(fields)} if fields else {})
         program.save(draft, external_data=False)
-    left_out = ["channels", "sfreq", "band", "notch", *["scale"] * (steps.scale in _BY_RECORDING)]
+    left_out = ["channels", "sfreq", "band", "notch"]
+    if steps.scale in _BY_RECORDING:
+        left_out.append("scale")
     if left := {name: fields[name] for name in left_out if fields.get(name) is not None}:
         warnings.warn(
             f"The ONNX file leaves out {left}. Do these steps before it is given its windows.",

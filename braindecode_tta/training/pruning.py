@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from ..estimator.source.models import trained_module
 from ..network.outputs import pick_scores
 from ..network.probing import hooked, run_probe
 from ..network.weights import weights_of, with_weights, without_parametrizations
-from ..source.models import trained_module
 from ..utils import storage
 from ..utils.checks import import_extra
 from ..utils.storage import PathLike

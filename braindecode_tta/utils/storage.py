@@ -17,20 +17,18 @@ from safetensors import SafetensorError, safe_open
 from .._version import __version__
 from .checks import is_tensor
 
-FORMAT_VERSION = 6
-# These kinds have not changed since version 4. They keep it, so that more releases can read them.
-_AT_VERSION_4 = ("network", "preprocessing stream", "result", "run")
+FORMAT_VERSION = 7
 
 PathLike = str | os.PathLike[str]
 _Result = TypeVar("_Result")
 
 
 class Saved(dict[str, Any]):
-    """The content of a file, with the format version by which its reader upgrades it."""
+    """The content of a file, with the format version from which ``migrations`` upgrades it."""
 
     version = FORMAT_VERSION
-    # The release that wrote it. Those before 0.5.0 all called themselves this.
-    release = "0.1.0"
+    # The release that wrote it, if it says so.
+    release: str | None = None
 
 
 def as_path(path: PathLike) -> Path:
@@ -39,7 +37,7 @@ def as_path(path: PathLike) -> Path:
     return expanded.absolute() if str(expanded).startswith("~") else expanded
 
 
-def patiently(action: Callable[[], _Result]) -> _Result:
+def retry_on_permission_error(action: Callable[[], _Result]) -> _Result:
     """Try for two seconds: on Windows, a virus scanner or a viewer locks a file as it reads it."""
     for _ in range(20):
         with suppress(PermissionError):
@@ -59,7 +57,7 @@ def replacing(path: PathLike, drafts: Path | None = None) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        patiently(lambda: os.replace(draft, path))
+        retry_on_permission_error(lambda: os.replace(draft, path))
         # So that the new name survives a power cut. Windows and some network drives cannot do it.
         with suppress(OSError):
             folder = os.open(path.parent, os.O_RDONLY)
@@ -73,13 +71,13 @@ def replacing(path: PathLike, drafts: Path | None = None) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def write(path: PathLike, kind: str, content: dict[str, Any], version: int | None = None) -> None:
+def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     """Write nested dicts, tuples, arrays, tensors and plain values atomically."""
     arrays: dict[str, np.ndarray] = {}
     tree = json.dumps(_encode(content, arrays))
     metadata = {
         "format": f"braindecode-tta {kind}",
-        "format_version": str(version or _version_of(kind)),
+        "format_version": str(FORMAT_VERSION),
         "release": __version__,
         "content": tree,
         "checksum": _checksum(tree, arrays),
@@ -104,17 +102,17 @@ def read(path: PathLike, kind: str) -> Saved:
     if metadata.get("format") != f"braindecode-tta {kind}":
         found = metadata.get("format", "file of another program")
         raise ValueError(f"{path} is a {found}, not a saved {kind}.")
-    version, present = metadata.get("format_version", ""), _version_of(kind)
-    if version.isdecimal() and int(version) > present:
+    version = metadata.get("format_version", "")
+    if version.isdecimal() and int(version) > FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {version}, newer than the version {present} that "
+            f"{path} has format version {version}, newer than the version {FORMAT_VERSION} that "
             "this release reads. Upgrade braindecode-tta."
         )
     tree = metadata.get("content", "")
     if not version.isdecimal() or metadata.get("checksum") != _checksum(tree, arrays):
         raise ValueError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
     content = Saved(_decode(json.loads(tree), arrays))
-    content.version, content.release = int(version), metadata.get("release", Saved.release)
+    content.version, content.release = int(version), metadata.get("release")
     return content
 
 
@@ -150,10 +148,6 @@ def plain(value: Any) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     return getattr(value, "__qualname__", None) or repr(value)
-
-
-def _version_of(kind: str) -> int:
-    return 4 if kind in _AT_VERSION_4 else FORMAT_VERSION
 
 
 def _checksum(tree: str, arrays: dict[str, np.ndarray]) -> str:

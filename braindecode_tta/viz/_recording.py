@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..correction.states import coherence
 from ..hypnograms.stages import STAGES, from_the_top
+from ..methods.auto.states import coherence
 from ..utils.checks import check_choice
 from ._style import (
     BLUE,

@@ -12,18 +12,9 @@ from sklearn.metrics import ConfusionMatrixDisplay, confusion_matrix
 
 from ..hypnograms.stages import STAGES
 from ..inputs import per_window
-from ..labels import output_numbers
+from ..supervised.labels import output_numbers
 from ..utils.checks import check_choice
-from ._style import (
-    BLUE,
-    COLOURS,
-    GREY,
-    MARKERS,
-    VERMILION,
-    class_numbers,
-    figure_of,
-    new_axes,
-)
+from ._style import BLUE, COLOURS, GREY, MARKERS, VERMILION, class_numbers, figure_of, new_axes
 
 
 def plot_gains(

@@ -38,7 +38,9 @@ class AlignedState(State):
         """Whiten the buffer; give it, and the logits of its newest windows."""
         windows = windows if self.whitening is None else self.whitening @ windows
         is_batch = isinstance(self.statistics, BatchStatistics)
-        return windows, self.statistics.see(windows if is_batch else windows[-n_new:])[-n_new:]
+        return windows, self.statistics.forward_and_track(
+            windows if is_batch else windows[-n_new:]
+        )[-n_new:]
 
     def export(self) -> nn.Module:
         frozen = self.statistics.export()

@@ -71,7 +71,7 @@ class BlockState(State):
 
         :meta private:
         """
-        return self.statistics.see(x)
+        return self.statistics.forward_and_track(x)
 
     def learn(self, x: Tensor, logits: Tensor) -> Trace:
         """Update from a block, with gradients on.

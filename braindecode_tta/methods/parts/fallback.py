@@ -3,8 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from ...correction.states import coherence, neighbour_table
 from ...utils.stateful import Stateful
+from ..auto.states import coherence, neighbour_table
 
 # The sample: every fourth of the last 512 windows. It decides from this many on.
 _SPACING, _CAPACITY, _FEWEST = 4, 128, 24

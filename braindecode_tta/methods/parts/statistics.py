@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...correction.online import OnlineCorrector
 from ...network import Network
 from ...network.norms import AllMoments, BatchNorm, Moments, batch_moments
 from ...utils.stateful import Stateful
+from ..auto.online import OnlineCorrector
 
 
 class Statistics(Stateful):
@@ -33,29 +33,29 @@ class Statistics(Stateful):
         """Whether these statistics can move in this network."""
         return self._moves and bool(self._index)
 
-    def see(self, x: Tensor) -> Tensor:
+    def forward_and_track(self, x: Tensor) -> Tensor:
         """Compute the logits of the stream's next windows."""
-        return self.recall(x)
+        return self.forward(x)
 
-    def recall(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         """Compute logits and change nothing."""
-        return self.recall_with(x, self.in_force())
+        return self.forward_with(x, self.current_moments())
 
     def replay(self, x: Tensor) -> Tensor:
         """Compute logits for the windows last seen, each as it was corrected then."""
-        return self.recall(x)
+        return self.forward(x)
 
-    def recall_with(self, x: Tensor, moments: AllMoments) -> Tensor:
+    def forward_with(self, x: Tensor, moments: AllMoments) -> Tensor:
         """Compute logits with other statistics, one pair per layer, and change nothing."""
         return self._network.with_moments(x, moments)
 
-    def in_force(self) -> AllMoments:
+    def current_moments(self) -> AllMoments:
         """Give each layer's mean and variance, as last used."""
         return self.moments
 
     def training_pass(self, x: Tensor) -> Tensor:
         """Compute logits as a training pass over stored windows would."""
-        return self.recall(x)
+        return self.forward(x)
 
     def refresh(self) -> bool:
         """Move towards the windows last seen, and tell whether the statistics follow them."""
@@ -71,7 +71,7 @@ class Statistics(Stateful):
 
     def export(self) -> nn.Module:
         """Make a frozen copy of the network with the present statistics."""
-        return self._network.copy_with(self.in_force())
+        return self._network.copy_with(self.current_moments())
 
     def held(self, layer: BatchNorm, x: Tensor) -> Tensor:
         """Normalise one layer's input by the statistics in force."""
@@ -92,17 +92,17 @@ class CorrectedStatistics(Statistics):
         super().__init__(network)
         self.corrector = OnlineCorrector(network)
 
-    def see(self, x: Tensor) -> Tensor:
-        return self.corrector.see(x)
+    def forward_and_track(self, x: Tensor) -> Tensor:
+        return self.corrector.forward_and_track(x)
 
     def replay(self, x: Tensor) -> Tensor:
         return self.corrector.replay(x)
 
-    def recall_with(self, x: Tensor, moments: AllMoments) -> Tensor:
-        return super().recall_with(self.corrector.corrected(x), moments)
+    def forward_with(self, x: Tensor, moments: AllMoments) -> Tensor:
+        return super().forward_with(self.corrector.corrected(x), moments)
 
-    def in_force(self) -> AllMoments:
-        return self.corrector.in_force()
+    def current_moments(self) -> AllMoments:
+        return self.corrector.current_moments()
 
     def assumed(self) -> dict[str, np.ndarray]:
         trace = self.corrector.trace()
@@ -117,10 +117,10 @@ class BatchStatistics(Statistics):
 
     _moves = True
 
-    def see(self, x: Tensor) -> Tensor:
+    def forward_and_track(self, x: Tensor) -> Tensor:
         return self._network(x, self._own_and_held, together=True)
 
-    def recall(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         return self._network(x, lambda layer, z: layer.normalise_batch(z)[0], together=True)
 
     def _own_and_held(self, layer: BatchNorm, x: Tensor) -> Tensor:
@@ -142,7 +142,7 @@ class RunningStatistics(Statistics):
         # The weight of the next block, where it is to be more than the momentum.
         self.weight = 0.0
 
-    def see(self, x: Tensor) -> Tensor:
+    def forward_and_track(self, x: Tensor) -> Tensor:
         self._seen = {}
         return self._network(x, self._held_and_noted)
 

@@ -1,0 +1,1 @@
+"""What the adapter does besides predicting: it trains, profiles, calibrates and is saved."""

@@ -1,0 +1,1 @@
+"""Learning from labels: a review of one recording, feedback in a stream, and a calibration."""

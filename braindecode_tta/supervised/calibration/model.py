@@ -1,0 +1,158 @@
+"""What a calibration holds, and how it is applied along a recording.
+
+A lab's is a linear correction of the log-probabilities, from themselves and from band amplitudes.
+One person's, with several channels, is the regression of :mod:`..regression` on their trials.
+"""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
+from scipy.special import softmax
+
+from ...utils.bands import CLIP, band_amplitudes, channel_covariances
+from ...utils.stateful import Stateful
+from ..gaussian_process import Points, Posterior, TangentSpace, matrix_function
+
+# A probability counts as at least this, so that no class is beyond recall.
+FLOOR = 1e-4
+# The inputs' copy over time: a Gaussian of this many windows, or online a mean that fades so fast.
+_SMOOTHING = 2
+# Online, the lab's usual band amplitudes count as this many windows of the recording so far.
+_USUAL_WEIGHT = 100
+# And a person's usual covariance as this many. It moves with each fitting of the cap.
+_SESSION_WEIGHT = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What :meth:`TestTimeAdapter.calibrate` has learnt. It holds no signal."""
+
+    # The network's digest and the method's name, whose outputs it corrects.
+    fingerprint: str = field(repr=False)
+    method: str
+    sfreq: float = field(repr=False)
+    has_runs: bool = field(repr=False)
+    # The mean and the mean square of the band amplitudes in the lab: (2, n_bands).
+    usual: np.ndarray = field(repr=False)
+    # For "online" and "offline": weights of shape (n_inputs, n_classes), and what the check found.
+    weights: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    checks: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
+    # One person's, in place of the weights. For each mode: the fields of a TangentSpace, and the
+    # labelled windows' probabilities, tangent vectors and labels.
+    person: dict[str, Any] | None = field(default=None, repr=False)
+
+    def is_used(self, mode: str) -> bool:
+        """Tell whether it changes anything in a mode."""
+        return self.person is not None or bool(self.weights[mode].any())
+
+    def digest(self) -> str:
+        """Identify it, so that a stream is resumed with the one that it began with."""
+        arrays = [*self.weights.values()]
+        arrays += [
+            own[key] for own in (self.person or {}).values() for key in ("tangents", "labels")
+        ]
+        return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+
+def calibrator_of(calibration: Calibration, offline: bool) -> "Calibrator | PersonCalibrator":
+    """Begin to apply a calibration along one recording."""
+    return (PersonCalibrator if calibration.person else Calibrator)(calibration, offline)
+
+
+class PersonCalibrator(Stateful):
+    """Applies one person's labelled windows to another of their sessions.
+
+    Each session's covariances are taken at its own mean: online, that of the windows so far.
+    """
+
+    def __init__(self, calibration: Calibration, offline: bool) -> None:
+        assert calibration.person is not None
+        person = calibration.person["offline" if offline else "online"]
+        self._offline, self._space = offline, TangentSpace(**person["space"])
+        probabilities = person["probabilities"]
+        self._posterior = Posterior(Points(probabilities, tangents=person["tangents"]))
+        self._posterior.condition_on(np.arange(len(probabilities)), person["labels"])
+        # The windows that have no output yet, and their covariances.
+        self.positions, self.covariances = np.zeros(0, int), self._space.mean_log[None][:0]
+        self.count, self.logs = _SESSION_WEIGHT, _SESSION_WEIGHT * self._space.mean_log
+
+    def admit(self, windows: np.ndarray, positions: np.ndarray) -> None:
+        """Measure usable windows as they arrive."""
+        if len(windows):
+            self.positions = np.r_[self.positions, positions]
+            self.covariances = np.r_[self.covariances, channel_covariances(windows)]
+
+    def __call__(self, positions: np.ndarray, probabilities: np.ndarray, gaps: Any) -> np.ndarray:
+        """Correct the outputs of windows that were admitted."""
+        rows = np.searchsorted(self.positions, positions)
+        covariances, done = self.covariances[rows], rows[-1] + 1
+        self.positions, self.covariances = self.positions[done:], self.covariances[done:]
+        logs = self.logs + matrix_function(covariances, np.log).cumsum(0)
+        means = logs / (self.count + 1 + np.arange(len(rows)))[:, None, None]
+        self.count, self.logs = self.count + len(rows), logs[-1]
+        tangents = self._space(covariances, means[-1] if self._offline else means)
+        return self._posterior.at(Points(probabilities, tangents=tangents))
+
+
+class Calibrator(Stateful):
+    """Applies a calibration along one recording. Online it uses only the windows so far."""
+
+    def __init__(self, calibration: Calibration, offline: bool) -> None:
+        self._calibration, self._offline = calibration, offline
+        # The windows that have no output yet, and their band amplitudes.
+        self.positions, self.bands = np.zeros(0, int), calibration.usual[:0]
+        self.count, self.sums = _USUAL_WEIGHT, _USUAL_WEIGHT * calibration.usual
+        self.smoothed: np.ndarray | None = None
+
+    def admit(self, windows: np.ndarray, positions: np.ndarray) -> None:
+        """Measure usable windows as they arrive."""
+        if len(windows):
+            self.positions = np.r_[self.positions, positions]
+            self.bands = np.r_[self.bands, band_amplitudes(windows, self._calibration.sfreq)]
+
+    def __call__(self, positions: np.ndarray, probabilities: np.ndarray, gaps: Any) -> np.ndarray:
+        """Correct the outputs of windows that were admitted. ``gaps`` lists those after a gap."""
+        rows = np.searchsorted(self.positions, positions)
+        bands, done = self.bands[rows], rows[-1] + 1
+        self.positions, self.bands = self.positions[done:], self.bands[done:]
+        weights = self._calibration.weights["offline" if self._offline else "online"]
+        starts = np.searchsorted(positions, [gap for gap in gaps if gap <= positions[-1]])
+        return corrected(probabilities, self.inputs(probabilities, bands, starts) @ weights)
+
+    def inputs(self, probabilities: np.ndarray, bands: np.ndarray, starts: Any) -> np.ndarray:
+        """Give the model's inputs for the next windows, some of which start a new stretch."""
+        if self._offline:
+            mean, variance = bands.mean(0), bands.var(0)
+        else:
+            sums = self.sums + np.stack([bands, bands**2], axis=1).cumsum(0)
+            mean, square = (
+                sums / (self.count + 1 + np.arange(len(bands)))[:, None, None]
+            ).swapaxes(0, 1)
+            self.count, self.sums, variance = self.count + len(bands), sums[-1], square - mean**2
+        logs = np.log(probabilities + FLOOR)
+        z = ((bands - mean) / np.sqrt(variance.clip(1e-6))).clip(-CLIP, CLIP)
+        x = np.c_[(logs - logs.mean(1, keepdims=True)) / 2, z]
+        if self._calibration.has_runs:
+            stretches = enumerate(np.split(x, starts))
+            x = np.c_[
+                x, np.concatenate([self._over_time(s, number > 0) for number, s in stretches])
+            ]
+        return np.c_[x, np.ones(len(x))]
+
+    def _over_time(self, x: np.ndarray, is_new: bool) -> np.ndarray:
+        self.smoothed = None if is_new else self.smoothed
+        if self._offline or not len(x):
+            return gaussian_filter1d(x, _SMOOTHING, axis=0)
+        kept, before = np.exp(-1 / _SMOOTHING), x[:1] if self.smoothed is None else self.smoothed
+        smoothed = lfilter([1 - kept], [1, -kept], x, axis=0, zi=kept * before)[0]
+        self.smoothed = smoothed[-1:]
+        return smoothed
+
+
+def corrected(probabilities: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Add to the log-probabilities."""
+    return softmax(np.log(probabilities + FLOOR) + shifts, 1) if shifts.any() else probabilities
