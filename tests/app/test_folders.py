@@ -273,7 +273,7 @@ def test_fewer_classes_are_scored_by_merging_and_five_are_only_assumed(capsys):
     save_adapter(helpers.trained(2))
 
     def run(*options):
-        fixed = "--out out --no-report --offline --architecture tests.test_folders:two_classes"
+        fixed = "--out out --no-report --offline --architecture tests.app.test_folders:two_classes"
         return main(["predict", "adapter", "a.edf", *fixed.split(), *options])
 
     assert run() == 0

@@ -85,7 +85,7 @@ def test_non_rem_is_compared_with_a_networks_nrem():
     nights.edf("in/m.edf", {"C3-M2": nights.eeg(4)})
     rows = (f"{2 * k},2,{['Wake', 'Non REM', 'REM'][k // 4 % 3]}\n" for k in range(60))
     Path("in/m_scores.txt").write_text("onset,duration,stage\n" + "".join(rows))
-    command = "predict adapter in --out out --no-report --architecture tests.hypnograms.test_stages_and_statistics:three"
+    command = f"predict adapter in --out out --no-report --architecture {__name__}:three"
     assert main([*command.split(), "--labels", "W", "NREM", "REM"]) == 0
     assert reviews.summary().n_compared == 60
 

@@ -107,8 +107,8 @@ def test_it_is_saved_by_its_parameters_and_named_by_the_caller(network, capsys):
         f"predict adapter {path} --out out --no-report --architecture tests.helpers:cnn".split()
     )
     assert main(command) == 2
-    assert "--method tests.test_plugins:Sharpen" in capsys.readouterr().err
-    assert main([*command, "--method", "tests.test_plugins:Sharpen"]) == 0
+    assert "--method tests.methods.test_plugins:Sharpen" in capsys.readouterr().err
+    assert main([*command, "--method", "tests.methods.test_plugins:Sharpen"]) == 0
     expected = adapter.predict_proba(nights.raw({"C3-M2": nights.eeg(4)}))
     assert_allclose(nights.table("out/a_stages.tsv").filter(like="proba_"), expected, atol=0.01)
     assert main([*command, "--method", "frozen"]) == 0
