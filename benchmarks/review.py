@@ -82,13 +82,6 @@ def curves():
         "review_statistics",
         errors.rename(columns=lambda c: c[6:].replace("_", " ")).T.rename_axis("answers"),
     )
-    ratios = (reviewed.errors_left / reviewed.errors).groupby(reviewed.n_answers)
-    shares = {"5th percentile": 0.05, "median": 0.5, "95th percentile": 0.95}
-    show(
-        "review_errors_left",
-        pd.DataFrame({k: ratios.quantile(q) for k, q in shares.items()}).T.rename_axis("answers"),
-        2,
-    )
     shown = results[(results.stager == "cnn, other lab") & results.strategy.isin(STRATEGIES)]
     viz.plot_review_curve(shown).savefig(TABLES.parent / "_static" / "review.png", dpi=100)
 

@@ -2,7 +2,6 @@
 
 import copy
 import os
-import traceback
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -14,7 +13,7 @@ import pandas as pd
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.frozen import FrozenEstimator
-from sklearn.utils import Tags, check_random_state, column_or_1d
+from sklearn.utils import Tags, check_random_state
 from skorch import NeuralNet
 from torch import nn
 
@@ -25,19 +24,16 @@ from .engine.running import run_recording
 from .estimator import adapter_file
 from .estimator.calibrating import calibrated
 from .estimator.source import models
+from .estimator.source.data import SourceData, labels_in
 from .estimator.source.profiling import make_profile
 from .estimator.source.samplers import sequence_of
-from .estimator.source.training import train
-from .inputs import Layout, Sequences, Signal, Windows, as_windows, per_window, split_recordings
-from .inputs.arrays import joined
-from .inputs.datasets import signal_of_dataset
-from .inputs.declared import declared_layout
-from .inputs.scaling import scaled
+from .estimator.source.training import seeded, train
+from .inputs import Sequences, Signal, Windows, per_window
 from .inputs.sequences import resolve_sequence
 from .inputs.signal import resolve_signal
 from .methods import METHODS, Frozen, Method
 from .models.pretrained import path_of
-from .network.copying import Portable, fingerprint, uncompiled
+from .network.copying import Portable, fingerprint
 from .network.outputs import Output, check_output
 from .network.shapes import declared
 from .profile import SourceProfile
@@ -51,11 +47,6 @@ from .utils.bands import USUAL_RATE
 from .utils.checks import check_choice, check_parameters
 from .utils.order import ORDERS, OrderName
 from .utils.storage import PathLike
-
-_JOINED = (
-    "scikit-learn passed no groups, so this fold runs as one recording. That is wrong if it holds "
-    "several: then leave scoring unset and turn metadata routing on, or use evaluation.compare."
-)
 
 
 class TestTimeAdapter(ClassifierMixin, BaseEstimator):
@@ -185,37 +176,44 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             The fitted adapter.
         """
         self._settings()
-        sequence = sequence_of(self.model, resolve_sequence(self.sequence), X)
-        signal, said = (self.signal, []) if self.signal is not None else signal_of_dataset(X)
-        windows = self._source_windows(X, groups, sequence, signal)
-        if not len(windows):
+        with seeded(None):  # a dataset may draw random numbers as it is read
+            sequence = resolve_sequence(self.sequence)
+            source = SourceData(self.model, X, y, groups, sequence, self.signal, self.output)
+        if not len(source.windows):
             raise ValueError("X holds no windows. fit needs source data.")
-        if windows.window_shape == (1,):
+        if source.windows.window_shape == (1,):
             raise ValueError("X has 1 feature(s) per row, which is no signal. Pass whole windows.")
-        for message in windows.warnings + said:
+        for message in source.windows.warnings:
             warnings.warn(message, stacklevel=2)
-        recordings = list(split_recordings(windows, groups).values())
-        labels = self._labels(windows, y)
         model, classes = self.model, None
         if isinstance(model, NeuralNet):
-            seed = None if self.random_state is None else self._seed()
-            model, classes = train(model, X, windows, labels, recordings, sequence, seed)
+            model, classes = train(
+                model, source, None if self.random_state is None else self._seed()
+            )
         module = models.trained_module(model)
-        settings: dict[str, Any] = {"device": self.device, "output": self.output, "signal": signal}
-        frozen = Recipe(module, Frozen(), sequence=sequence, **settings)
         # A profile that came with the network says what its outputs stand for.
         given = self._loaded(self.profile) if classes is None else None
         known = given.classes if given and given.fingerprint == fingerprint(module) else None
-        if known is not None and labels is not None:
-            warnings.warn(
-                "This adapter is pretrained: fit leaves the weights alone, and replaces the "
+        if known is not None and source.labels is not None:
+            raise ValueError(
+                "This adapter is pretrained: fit would leave the weights alone, and replace the "
                 "summary of their training data with one of X. To teach it your own recordings, "
-                "calibrate is probably what was meant.",
-                stacklevel=2,
+                "call calibrate. If X is the training data, set profile=None first."
             )
-        profile = make_profile(model, frozen, windows, labels, recordings, classes, known)
-        self.model_, self.profile_, self.sequence_ = model, profile, sequence
-        self.signal_, self.n_features_in_ = signal and clone(signal), windows.window_shape[0]
+        frozen = Recipe(
+            module,
+            Frozen(),
+            device=self.device,
+            sequence=source.sequence,
+            output=self.output,
+            signal=source.signal,
+            decision=models.decision_of(model),
+        )
+        with seeded(None):
+            self.profile_ = make_profile(model, frozen, source, classes, known)
+        self.model_, self.sequence_ = model, source.sequence
+        self.signal_ = source.signal and clone(source.signal)
+        self.n_features_in_ = source.windows.window_shape[0]
         return self
 
     def predict(self, X: Any, groups: Any = None) -> np.ndarray:
@@ -224,8 +222,9 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like, Epochs, Raw, dataset or list, shape (n, n_chans, n_times)
-            Windows, in time order within each recording. Channels that have names are picked
-            and ordered by them, another rate is resampled, and a ``Raw`` is cut into windows.
+            Windows, in time order within each recording unless they state their times. Channels
+            that have names are picked and ordered by them, another rate is resampled, and a
+            ``Raw`` is cut into windows.
             A list of arrays, ``Epochs`` or ``Raw`` is a list of recordings.
         groups : array-like, shape (n,), optional
             Recording ids. By default those of the dataset; otherwise ``X`` is one recording.
@@ -236,7 +235,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             Labels, in the order of ``X``.
         """
         results = self._run(X, groups)
-        return results.classes[results.probabilities().argmax(1)]
+        return results.classes[results.outputs()]
 
     def predict_proba(self, X: Any, groups: Any = None) -> np.ndarray:
         """Predict class probabilities, adapting to each recording.
@@ -274,11 +273,11 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         float
             The accuracy.
         """
-        labels = self._labels(self.recipe(X).windows(X), y)
+        labels = labels_in(self.recipe(X).windows(X), y)
         if labels is None:
             raise ValueError("score needs labels: pass y, or a dataset that holds them.")
         results = self._run(X, groups)
-        classes, outputs = results.classes, results.probabilities().argmax(1)
+        classes, outputs = results.classes, results.outputs()
         labels = labelling.spelt_as(labels, classes)
         unknown = labelling.unknown_labels(labels, classes)
         if unknown and isinstance(getattr(self, "model_", None), NeuralNet):
@@ -352,12 +351,13 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         """
         recipe = self.recipe(X)
         require_one(windows := recipe.windows(X).loaded())
-        ((_, _, outcome),) = self._run(X, None, windows=windows).recordings
-        classes = recipe.classes(outcome.probabilities.shape[1])
+        results = self._run(X, None, windows=windows)
+        ((_, rows, outcome),), classes = results.recordings, results.classes
         bands, covariances, _ = measured(windows, recipe.layout.sfreq or USUAL_RATE)
-        is_usable = np.isin(np.arange(len(windows)), outcome.answers[0])
+        is_usable = np.isin(np.arange(len(windows)), rows[outcome.answers[0]])
+        probabilities = recipe.decision.centred(results.probabilities())
         order = recipe.order_in(windows).overall(len(windows))[0]
-        parts = bands, outcome.probabilities, is_usable, windows.gaps(), classes, self._seed()
+        parts = bands, probabilities, is_usable, windows.gaps(), classes, self._seed()
         return Review.from_parts(*parts, order=order, covariances=covariances)
 
     def calibrate(self, X: Any, y: Any = None, groups: Any = None, subjects: Any = None) -> Self:
@@ -384,7 +384,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             The adapter, with ``calibration_``. An earlier calibration is replaced.
         """
         recipe = copy.copy(self).set_params(calibration=None).recipe(X)
-        if (labels := self._labels(recipe.windows(X), y)) is None:
+        if (labels := labels_in(recipe.windows(X), y)) is None:
             raise ValueError("calibrate needs labels: pass y, or a dataset that holds them.")
         windows = {
             mode: replace(recipe, offline=mode == "offline").windows(X, groups)
@@ -499,7 +499,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         """The label of each output, where that is known without running the network."""
         if (profile := self._profile()) is not None:
             return profile.classes
-        module = uncompiled(models.trained_module(self.model))
+        module = models.trained_module(self.model)
         own = models.own_classes(self.model)
         n_classes = declared(module, "n_outputs") or (0 if own is None else len(own))
         if not n_classes:
@@ -525,6 +525,8 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
     def __sklearn_clone__(self) -> Self:
         # A module is never changed, so clones can share it. Many cannot be deep-copied.
         is_shared = isinstance(self.model, nn.Module | FrozenEstimator)
+        # Its clone would look untrained, and still hold what it has learnt of the test people.
+        is_shared |= models.was_trained_in_place(self.model)
         template = copy.copy(self)
         template.model = None if is_shared else self.model
         duplicate = BaseEstimator.__sklearn_clone__(template)
@@ -576,31 +578,6 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             raise TypeError(f"profile must be a SourceProfile or a path, got {profile!r:.80}.")
         return profile
 
-    def _labels(self, windows: Windows, y: Any) -> np.ndarray | None:
-        if y is None:
-            labels = windows.labels()
-            return labels if labels is not None and labelling.scored(labels).any() else None
-        y = joined(y)
-        y = column_or_1d(y, warn=True) if y.shape == (len(windows), 1) else y
-        return per_window("y", y, len(windows))
-
-    def _source_windows(
-        self, X: Any, groups: Any, sequence: Sequences | None, signal: Signal | None
-    ) -> Windows:
-        """Prepare whole source recordings as the network declares, since no profile exists yet."""
-        model = models.unwrapped(self.model)
-        if not isinstance(self.model, NeuralNet):
-            settings: Any = {"sequence": sequence, "output": self.output, "signal": signal}
-            recipe = Recipe(models.trained_module(model), Frozen(), offline=True, **settings)
-            return recipe.windows(X, groups)
-        built: Any = model.module
-        layout = declared_layout(built, sequence) if isinstance(built, nn.Module) else Layout()
-        return (
-            X
-            if isinstance(X, Windows)
-            else scaled(as_windows(X, layout.under(signal)), groups, True)
-        )
-
     def recipe(self, X: Any = None) -> Recipe:
         """Give the network with all settings resolved, as the rest of the package takes them.
 
@@ -626,7 +603,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             clone(signal) if (signal := self.signal or getattr(self, "signal_", None)) else None,
             self.calibration,
             self.order,
-            models.own_classes(self.model),
+            models.decision_of(model),
         )
 
     def _run(
@@ -642,20 +619,9 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
                 f"{fitted.window_shape}, got {shape}."
             )
         results = run_recordings(recipe, windows, groups, self.n_jobs, self.verbose, run)
-        is_bare = groups is None and len(results.recordings) == 1 and windows.onsets() is None
-        if is_bare and recipe.has_memory and _is_scorer_calling():
-            results.messages.insert(0, _JOINED)
         for message in results.messages:
             warnings.warn(message, stacklevel=3)
         return results
-
-
-def _is_scorer_calling() -> bool:
-    """Tell a fold of scikit-learn's cross-validation. Those of MOABB are one session each."""
-    callers = " ".join(
-        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None)
-    )
-    return "sklearn.model_selection._validation" in callers and "moabb." not in callers
 
 
 def _resolve_method(method: Any) -> Method:

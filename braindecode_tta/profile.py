@@ -49,6 +49,8 @@ class SourceProfile:
         The order of the classes in the source's labels, if there were enough to show it.
     convolutions : tuple of ndarray
         For a network with no BatchNorm layer, the mean and variance after each convolution.
+    unrepeated : tuple of str
+        The preprocessing steps of the source data that no ``Signal`` can repeat.
     """
 
     classes: np.ndarray
@@ -64,6 +66,7 @@ class SourceProfile:
     sfreq: float | None = None
     order: OrderName | None = None
     convolutions: tuple[np.ndarray | None, ...] = field(default=(), repr=False)
+    unrepeated: tuple[str, ...] = ()
 
     def save(self, path: PathLike) -> None:
         """Write the profile atomically, with a format version and no pickle.

@@ -18,7 +18,7 @@ from .inputs.kinds import is_list_of_recordings
 from .inputs.live import Clock, Cut, Cutter
 from .inputs.preparation import Preparation, Prepared
 from .inputs.scaling import Scaler
-from .migrations.streams import upgraded_stream
+from .migrations.streams import upgraded_info, upgraded_stream
 from .network.copying import copy_module, fingerprint
 from .network.shapes import declared
 from .profile import profile_digest
@@ -82,6 +82,11 @@ class Stream:
         rows = self._as_rows(windows)
         engine = self._engine
         assert engine is not None
+        if not rows.is_in_time_order():
+            raise ValueError(
+                "These windows are not in time order, by their own times. Sort them before you "
+                "push them, or call predict, which does."
+            )
         self._answered = self._answered[:0]
         gaps, size = self._clock.gaps(rows), engine.read_size
         engine.order.n_apart = self._clock.n_apart
@@ -120,7 +125,7 @@ class Stream:
             )
         self._answered = self._answered[:0]
         output = self._feed_cut(cutter.add_samples(chunk, n_lost))
-        self._warn(engine, cutter.preparation.warnings)
+        self._warn(engine)
         return output
 
     def tell(self, positions: Any, labels: Any) -> Self:
@@ -325,6 +330,8 @@ class Stream:
         if (info := self._info) is None:
             return None
         names = {key: tuple(info[key]) for key in ("ch_names", "bads")}
+        if info["bads"]:  # they are interpolated from where the others lie
+            names["places"] = storage.plain([np.nan_to_num(ch["loc"][:3]) for ch in info["chs"]])
         return {**names, "types": tuple(info.get_channel_types()), "sfreq": float(info["sfreq"])}
 
     def _feed(self, windows: np.ndarray, gaps: np.ndarray, is_cut: bool = False) -> np.ndarray:
@@ -385,18 +392,20 @@ class Stream:
             "sequence": recipe.sequence and storage.settings_of(recipe.sequence),
             "output": storage.plain(recipe.output),
             # As resolved, so that a list and a tuple, or 30 and 30.0, are the same.
-            "signal": recipe.signal and storage.plain(astuple(recipe.layout)),
+            "signal": recipe.signal and storage.plain(astuple(recipe.layout)[:7]),
         }
 
     def _take_info(self, info: dict[str, Any] | None) -> None:
         if self._info is None and info is not None:
             self._info = mne.create_info(list(info["ch_names"]), info["sfreq"], list(info["types"]))
-            self._info["bads"] = list(info.get("bads", ()))
+            self._info["bads"] = list(info["bads"])
+            for channel, place in zip(self._info["chs"], info.get("places", ()), strict=False):
+                channel["loc"][:3] = place
             self.reset()
 
     def _resume(self, path: PathLike) -> None:
         read = storage.read(path, "stream")
-        self._take_info(read.get("info"))
+        self._take_info(upgraded_info(read))
         self._recipe, saved = upgraded_stream(
             read, path, self._recipe, self._layout, self._cutter, Engine
         )

@@ -70,9 +70,10 @@ class Engine:
         self._smoother, calibration = self._new_smoother(), recipe.calibration
         self._calibrator = calibration and calibrator_of(calibration, recipe.offline)
         if calibration and calibration.method != type(method).__name__:
-            self.context.warnings.append(
-                f"The calibration was made for the outputs of {calibration.method}, and now "
-                f"corrects those of {type(method).__name__}. Call calibrate again."
+            raise ValueError(
+                f"The calibration was made for the outputs of {calibration.method}, and does not "
+                f"fit those of {type(method).__name__}. Call calibrate again, or set "
+                "calibration=None."
             )
         # The positions of the usable windows that the last push answered.
         self.answered = np.zeros(0, int)
@@ -100,6 +101,11 @@ class Engine:
         gaps = windows.gaps() if gaps is None else gaps
         self.ch_names = windows.layout.ch_names or self.ch_names
         self.order.n_apart = self.order.n_apart or windows.n_apart()
+        if self.framing.length > 1 and gaps.sum() > max(len(gaps) / 2, 2):
+            raise ValueError(
+                f"{gaps.sum()} of {len(gaps)} windows follow a gap in time, so the network would "
+                "have no sequence to read. Give it consecutive windows, in time order."
+            )
         if self._recipe.offline:
             self._check_form(windows.read(0, 16))
             self._show_all(windows, gaps)
@@ -117,11 +123,6 @@ class Engine:
             complaints.append(
                 f"{type(self._recipe.method).__name__} never updated its weights: its gate or "
                 "filters turned every block away. See adapter.trace(X), and loosen them."
-            )
-        if self._needs_neighbours() and gaps.sum() > max(len(gaps) / 2, 2):
-            complaints.append(
-                f"{gaps.sum()} of {len(gaps)} windows follow a gap in time, where sequences and "
-                "smoothing start afresh. Put the windows in time order."
             )
         columns = self._recorder.columns(queue.n_seen, answers[0]) if self._recorder else {}
         return Outcome(filled, answers, columns, self.context.warnings, complaints)
@@ -191,7 +192,6 @@ class Engine:
         # Drawn on the CPU, so that a seed means the same on every device.
         generator = torch.Generator("cpu").manual_seed(recipe.seed)
         self.context = Context(network, generator, recipe.profile, recipe.offline, tracing)
-        self.context.warnings += network.warnings
         network.overlap = round(self.framing.n_answers / self.framing.stride)
         network.target = self.framing.behind if self.framing.is_row else None
         network.order = self.order
@@ -201,12 +201,10 @@ class Engine:
         """Refuse what is no waveform where the method would filter it, and otherwise say so."""
         if (message := misreading(windows)) is None or message in self.context.warnings:
             return
-        if "corrections" in self.summary() or self.network.window_shape[-1] == 1:
+        reads_waveforms = self._recipe.method._reads_waveforms or "corrections" in self.summary()
+        if reads_waveforms or self.network.window_shape[-1] == 1:
             raise ShapeError(message)
         self.context.warnings.append(message)
-
-    def _needs_neighbours(self) -> bool:
-        return self._recipe.smoothing is not None or self.framing.length > 1
 
     def _feed(self, windows: np.ndarray, gaps: np.ndarray | None, final: bool) -> list[Answers]:
         """Admit windows, ending the run of sequences at each gap."""

@@ -13,7 +13,7 @@ from ..inputs.kinds import is_list_of_recordings
 from ..inputs.scaling import scaled
 from ..methods.base import Method
 from ..network import Network
-from ..network.copying import Portable, fingerprint, uncompiled
+from ..network.copying import Portable, bare, fingerprint
 from ..network.insertion import with_batch_norms
 from ..network.outputs import Output
 from ..profile import SourceProfile
@@ -21,6 +21,7 @@ from ..smoothing import HMM, Median
 from ..supervised.calibration import Calibration
 from ..utils.order import Order, OrderName
 from ..utils.shapes import ShapeError, canonical
+from .decision import Decision
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,7 @@ class Recipe:
     signal: Signal | None = None
     calibration: Calibration | None = None
     order: OrderName | None = None
-    # The labels that the estimator gives its outputs. Those of a profile come first.
-    labels: np.ndarray | None = None
+    decision: Decision = Decision()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         if self.profile is not None and self.profile.fingerprint != fingerprint(self.module):
@@ -60,11 +60,12 @@ class Recipe:
     @property
     def layout(self) -> Layout:
         """The windows that the ``Signal``, the profile and the network state, in that order."""
-        layout, profile = declared_layout(uncompiled(self.module), self.sequence), self.profile
+        layout, profile = declared_layout(bare(self.module), self.sequence), self.profile
         if profile is not None:
             n_chans, n_times = profile.window_shape[-2:]
             layout = Layout(profile.ch_names, profile.sfreq, n_times, n_chans).completed(layout)
-        return layout.under(self.signal)
+        unrepeated = profile.unrepeated if profile and self.signal is None else ()
+        return replace(layout.under(self.signal), use="target", unrepeated=unrepeated)
 
     @property
     def mode(self) -> str:
@@ -85,8 +86,8 @@ class Recipe:
         """Give the label of each output."""
         if self.profile is not None:
             return self.profile.classes
-        is_named = self.labels is not None and len(self.labels) == n_classes
-        return np.asarray(self.labels) if is_named else np.arange(n_classes)
+        labels = self.decision.labels
+        return labels if labels is not None and len(labels) == n_classes else np.arange(n_classes)
 
     def order_in(self, windows: Windows | None = None) -> Order:
         """Give what is known of the order of the classes in a recording."""
@@ -101,11 +102,11 @@ class Recipe:
         module = with_batch_norms(self.module, moments)
         return replace(self, module=module, profile=None, calibration=None)
 
-    def windows(self, X: Any, groups: Any = None) -> Windows:
+    def windows(self, X: Any, groups: Any = None, layout: Layout | None = None) -> Windows:
         """Wrap ``X``, to be prepared for the network when it is read."""
         if isinstance(X, Windows):
             return X
-        windows = as_windows(X, self.layout, self.offline)
+        windows = as_windows(X, layout or self.layout, self.offline)
         is_even = all(isinstance(part.data, np.ndarray) for part in windows.parts)
         is_even &= len({part.n_rows for part in windows.parts}) == 1
         if is_even and self.sequence is None and is_list_of_recordings(X):
@@ -124,8 +125,10 @@ class Recipe:
                 "source data, or call fit on data of this shape."
             )
         n_windows = None if self.sequence is None else self.sequence.n_windows
+        reading = self.decision.reading
+        output = self.output if reading is None else replace(reading, output=self.output)
         try:
-            return Network(self.module, window_shape, self.device, n_windows, self.output)
+            network = Network(self.module, window_shape, self.device, n_windows, output)
         except ShapeError as error:
             signal = self.signal
             if signal is None or not signal.window or window_shape[-1] != self.layout.n_times:
@@ -134,6 +137,9 @@ class Recipe:
                 f"Signal has window={signal.window:g} at sfreq={self.layout.sfreq:g}, which gives "
                 f"windows of shape {window_shape}. {error}"
             ) from error
+        if self.output is None and n_windows is None:  # or the caller has said what to take
+            self.decision.require_same_answers(network)
+        return network
 
     def _takes(self, window_shape: tuple[int, ...]) -> bool:
         try:

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from ..inputs import Windows, split_recordings
 from ..utils.parallel import in_parallel, is_serial
+from .decision import Decision
 from .loop import Outcome
 from .recipe import Recipe
 
@@ -26,12 +27,17 @@ class Results:
     recordings: list[tuple[Any, np.ndarray, Outcome]]
     messages: list[str]
     classes: np.ndarray
+    decision: Decision
 
     def probabilities(self) -> np.ndarray:
         """Give the probabilities, of shape (n, n_classes), in the order of ``X``."""
         _, rows, outcomes = zip(*self.recordings, strict=True)
         stacked = np.concatenate([outcome.probabilities for outcome in outcomes])
         return stacked[np.argsort(np.concatenate(rows))]
+
+    def outputs(self) -> np.ndarray:
+        """Give the number of the class that is answered, in the order of ``X``."""
+        return self.decision.outputs(self.probabilities())
 
     def trace(self) -> pd.DataFrame:
         """Give a row per window, in the order of ``X``."""
@@ -41,7 +47,7 @@ class Results:
                 {
                     "recording": [name] * len(rows),
                     "window": np.arange(len(rows)),
-                    "prediction": classes[outcome.probabilities.argmax(1)],
+                    "prediction": classes[self.decision.outputs(outcome.probabilities)],
                     "confidence": outcome.probabilities.max(1),
                     "entropy": entr(outcome.probabilities).sum(1),
                     **{f"proba_{c}": outcome.probabilities[:, k] for k, c in enumerate(classes)},
@@ -85,4 +91,5 @@ def run_recordings(
         prefix = f"Recording {name!r}: " if len(recordings) > 1 else ""
         messages += [prefix + complaint for complaint in outcome.complaints]
     named = list(zip(recordings, recordings.values(), outcomes, strict=True))
-    return Results(named, messages, recipe.classes(outcomes[0].probabilities.shape[1]))
+    classes = recipe.classes(outcomes[0].probabilities.shape[1])
+    return Results(named, messages, classes, recipe.decision)

@@ -9,10 +9,10 @@ from sklearn.frozen import FrozenEstimator
 from torch import nn
 
 from ..engine import Recipe
+from ..engine.decision import Decision
 from ..inputs import Sequences, Signal
 from ..methods import METHODS, Frozen, Method
 from ..migrations.adapters import upgraded_adapter
-from ..network.copying import uncompiled
 from ..network.probing import agree
 from ..network.weights import weights_of, with_weights
 from ..profile import SourceProfile
@@ -36,7 +36,7 @@ def save(path: PathLike, recipe: Recipe) -> None:
             "A function as output= cannot be saved. Use an index or a key, or wrap the network in "
             "a module whose forward returns the scores."
         )
-    module = uncompiled(recipe.module)
+    module = recipe.module
     weights = weights_of(module)
     if odd := [name for name, value in weights.items() if not isinstance(value, torch.Tensor)]:
         raise ValueError(
@@ -47,13 +47,23 @@ def save(path: PathLike, recipe: Recipe) -> None:
             "The network has lazy parameters that were never initialised, so it is not trained. "
             "Train it or load its weights before you save it."
         )
+    decision, recipe = recipe.decision, replace(recipe, decision=Decision())
+    labels, response = decision.labels, _response(recipe)
+    is_plain = decision.threshold == 0.5 and _responds_alike(
+        replace(recipe, decision=decision), response
+    )
+    if not is_plain or (not response and decision.reading and decision.reading.nonlinearity):
+        raise ValueError(
+            "The estimator's predict_nonlinearity or threshold changes its module's answers, and "
+            "only the module can be saved. Put that step into the module's forward."
+        )
     content = {
         "weights": weights,
         "architecture": describe(module),
         "class_name": type(module).__name__,
-        "response": _response(recipe),
+        "response": response,
         "profile": recipe.profile and recipe.profile._content(),
-        "classes": None if recipe.profile or recipe.labels is None else recipe.labels.tolist(),
+        "classes": None if recipe.profile or labels is None else labels.tolist(),
         "method": _described(recipe.method),
         "smoothing": _described(recipe.smoothing),
         "sequence": _described(recipe.sequence),
@@ -210,4 +220,6 @@ def _labelled(module: nn.Module, classes: tuple[Any, ...] | None) -> Any:
         return module
     from braindecode import EEGClassifier  # slow to import
 
-    return FrozenEstimator(EEGClassifier(module, classes=list(classes)).initialize())
+    return FrozenEstimator(
+        EEGClassifier(module, classes=list(classes), predict_nonlinearity=None).initialize()
+    )

@@ -13,7 +13,9 @@ import cloudpickle
 import joblib
 from torch import Tensor, nn
 
+from ..engine.decision import Decision
 from ..network.copying import fingerprint
+from ..network.outputs import AsEstimator
 from ..profile import SourceProfile
 from ..utils import storage
 
@@ -47,6 +49,8 @@ def _described(value: Any) -> Any:
         return fingerprint(value), _described(layers)
     if isinstance(value, SourceProfile):
         return _described(value._content())
+    if isinstance(value, Decision | AsEstimator):
+        return _described(vars(value) | {"own_answers": None})
     if isinstance(value, Tensor):
         return value.detach().cpu().numpy()
     if isinstance(value, type):

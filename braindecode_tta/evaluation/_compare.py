@@ -19,6 +19,7 @@ from tqdm.auto import tqdm
 
 from ..adapter import TestTimeAdapter
 from ..engine import Engine, Recipe
+from ..estimator.source.data import SourceData
 from ..estimator.source.samplers import sequence_of
 from ..inputs import Sequences, Signal, Windows, as_windows, per_window, split_recordings
 from ..inputs.sequences import resolve_sequence
@@ -31,9 +32,9 @@ from ..supervised.labels import labels_of, output_numbers, scored
 from ..utils.parallel import in_parallel
 from ..utils.storage import PathLike, as_path
 from ._cache import cached
-from ._folds import data_digest, folds_of, trained
+from ._folds import Recordings, data_digest, folds_of
 from ._metrics import METRICS, PER_CLASS, compute_metrics
-from ._pipelines import fitted_and_transformed, learns, transformed
+from ._pipelines import steps_of
 from ._shifts import AdversarialNoise
 
 _KEYS = ("recording", "method", "shift", "subject", "fold")
@@ -65,8 +66,8 @@ def compare(
     ----------
     model : torch.nn.Module, skorch net, EEGClassifier, FrozenEstimator, adapter or Pipeline
         A trained network or, with ``cv``, an estimator to train. An adapter gives its settings
-        to every method. A Pipeline's earlier steps transform ``X`` before any shift; with ``cv``,
-        they are fitted on each fold's scored training windows.
+        to every method. A Pipeline's earlier steps transform each recording by itself, before any
+        shift; with ``cv``, they are first fitted on each fold's scored training windows.
     X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
         Windows, in time order within each recording.
     y : array-like of shape (n,), or None
@@ -121,17 +122,9 @@ def compare(
         not fail, with its keys, ``y_true``, ``y_pred`` and ``proba_<label>``. ``y_true`` is -1 or,
         among names, ``"unscored"`` where nobody scored.
     """
-    learning = None
+    steps: list[Any] = []
     if isinstance(model, Pipeline):
-        given = as_windows(X)
-        y = given.labels() if y is None else y
-        subjects = given.subjects() if subjects is None else subjects
-        groups = given.recording_ids() if groups is None else groups
-        model, steps = model[-1], model[:-1]
-        if cv is not None and learns(steps):
-            learning = steps
-        else:
-            X = transformed(steps, X, groups)
+        model, steps = model[-1], steps_of(model)
     base = copy.copy(model) if isinstance(model, TestTimeAdapter) else TestTimeAdapter(model)
     settings = {"profile": profile, "output": output, "signal": signal, "sequence": sequence}
     base.set_params(
@@ -140,13 +133,11 @@ def compare(
     if profile is not None and hasattr(base, "profile_"):
         del base.profile_
     base._settings()
-    model, signal = base.model, base.signal
-    base.sequence = sequence_of(model, resolve_sequence(base.sequence), X)
-    will_train = cv is not None and isinstance(model, NeuralNet)
-    if learning is not None:  # so far, only its recordings and labels are needed
+    base.sequence = sequence_of(base.model, resolve_sequence(base.sequence), X)
+    if steps:  # so far, only its recordings and labels are needed
         windows = as_windows(X)
-    elif will_train:
-        windows = base._source_windows(X, groups, base.sequence, signal)
+    elif cv is not None and isinstance(base.model, NeuralNet):
+        windows = SourceData(base.model, X, y, groups, base.sequence, base.signal).windows
     else:
         windows = base.recipe().windows(X, groups)
     for message in windows.warnings:
@@ -161,26 +152,21 @@ def compare(
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
 
-    folds = folds_of(cv, model, labels, people, recordings)
+    folds, data = (
+        folds_of(cv, base.model, labels, people, recordings),
+        Recordings(X, windows, recordings),
+    )
     rows: list[dict[str, Any]] = []
     n_tasks = sum(len(names) for _, names in folds) * len(shifts)
     with tqdm(total=n_tasks, unit="recording", disable=not verbose) as bar:
-        for fold, (rows_trained, names) in enumerate(folds):
-            data = X
-            if learning is not None and rows_trained is not None:
-                data = fitted_and_transformed(learning, X, labels, groups, rows_trained)
-                windows = base._source_windows(data, groups, base.sequence, signal)
-            source = (
-                base
-                if rows_trained is None
-                else trained(base, windows, labels, recordings, rows_trained, folder)
-            )
+        for fold, (training, names) in enumerate(folds):
+            source, ready = base, steps
+            if training is not None:
+                source, ready = data.fitted(base, steps, labels, training, folder)
             recipes = {name: _recipe(source, setup) for name, setup in setups.items()}
-            n_classes = Engine(recipes["frozen"], windows.window_shape).network.n_classes
-            classes = source.recipe().classes(n_classes)
+            tested = data.tested(recipes, ready, names)
+            classes = _classes(recipes["frozen"], tested[names[0]][None])
             codes = output_numbers(labels, classes)
-            # A Signal's scale depends on the mode, so each such set-up has its own windows.
-            own = {name: r.windows(data, groups) for name, r in recipes.items() if r.signal}
             tasks = [
                 _Task(
                     {
@@ -189,7 +175,8 @@ def compare(
                         "fold": fold,
                         "shift": label,
                     },
-                    {key: w.take(recordings[name]) for key, w in [(None, windows), *own.items()]},
+                    tested[name],
+                    recordings[name].argsort().argsort(),
                     codes[recordings[name]],
                     classes,
                     shift,
@@ -209,6 +196,13 @@ def compare(
     return _table(rows), pd.concat(predictions or [pd.DataFrame()], ignore_index=True)
 
 
+def _classes(frozen: Recipe, windows: Windows) -> np.ndarray:
+    """Give the labels of the outputs, and refuse a network that has no frozen answer."""
+    network = Engine(frozen, windows.window_shape).network
+    network(network.noise())
+    return frozen.classes(network.n_classes)
+
+
 @dataclass
 class _Task:
     """One recording under one shift, for every method."""
@@ -216,6 +210,8 @@ class _Task:
     keys: dict[str, Any]
     # Under None for every method, and under its name for one that has its own.
     windows: dict[str | None, Windows]
+    # The windows are in time order. This is the number of each among its recording's rows of X.
+    numbers: np.ndarray
     codes: np.ndarray
     classes: np.ndarray
     shift: Any
@@ -237,9 +233,13 @@ class _Task:
             except Exception as error:  # reported in the table and in a warning
                 rows.append({**row, "error": f"{type(error).__name__}: {error}"})
                 continue
+            probabilities = result["probabilities"]
+            outputs = recipe.decision.outputs(probabilities)
             if self.keeps_predictions:
-                row["predictions"] = self._predictions(row, codes, result["probabilities"])
-            scores = compute_metrics(codes, result["probabilities"])
+                row["predictions"] = self._predictions(row, codes, probabilities, outputs)
+            scores = compute_metrics(codes, recipe.decision.centred(probabilities))
+            if (outputs != probabilities.argmax(1)).any():  # a threshold does not move confidence
+                scores["ece"] = compute_metrics(codes, probabilities)["ece"]
             for metric, (column, label) in product(PER_CLASS, enumerate(self.classes)):
                 row[f"{metric}_{label}"] = scores[f"{metric}_{column}"]
             row |= {metric: scores[metric] for metric in METRICS}
@@ -247,15 +247,19 @@ class _Task:
         return rows
 
     def _predictions(
-        self, keys: dict[str, Any], codes: np.ndarray, probabilities: np.ndarray
+        self,
+        keys: dict[str, Any],
+        codes: np.ndarray,
+        probabilities: np.ndarray,
+        outputs: np.ndarray,
     ) -> pd.DataFrame:
         columns = {key: [keys[key]] * len(codes) for key in _KEYS}
         return pd.DataFrame(
             {
                 **columns,
-                "window": np.arange(len(codes)),
+                "window": self.numbers if len(codes) == len(self.numbers) else range(len(codes)),
                 "y_true": labels_of(codes, self.classes),
-                "y_pred": self.classes[probabilities.argmax(1)],
+                "y_pred": self.classes[outputs],
                 **{f"proba_{c}": probabilities[:, k] for k, c in enumerate(self.classes)},
             }
         )

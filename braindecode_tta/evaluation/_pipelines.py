@@ -1,4 +1,4 @@
-"""The steps of a Pipeline that come before its network."""
+"""The steps of a Pipeline that come before its network, as cross-validation would run them."""
 
 from collections.abc import Callable
 from inspect import signature
@@ -8,43 +8,42 @@ import mne
 import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import FunctionTransformer
-from sklearn.utils import get_tags
 
-from ..inputs import as_windows
-from ..supervised.labels import scored
+from ..estimator.source.data import subset
+from ..inputs import Windows
 
 
-def learns(steps: Pipeline) -> bool:
-    """Tell whether any step has to be fitted."""
-    return any(
-        get_tags(step).requires_fit and not isinstance(step, FunctionTransformer)
-        for step in _active(steps)
-    )
+def steps_of(pipeline: Pipeline) -> list[Any]:
+    """List the steps before the last."""
+    return [step for _, step in pipeline.steps[:-1] if step not in (None, "passthrough")]
 
 
-def transformed(steps: Pipeline, X: Any, groups: Any) -> Any:
-    """Put ``X`` through steps that are ready."""
-    for step in _active(steps):
-        X = step.transform(X, **_groups_for(step.transform, groups))
+def rows_for_steps(X: Any, windows: Windows, rows: np.ndarray) -> Any:
+    """Take rows in a form that scikit-learn's and MNE's transformers read: Epochs, or an array."""
+    part = subset(X, windows, rows)
+    if isinstance(part, list) and len(part) == 1:
+        (part,) = part
+    if isinstance(part, np.ndarray | mne.BaseEpochs):
+        return part.copy()  # a step may work in place
+    return np.array(windows.gather(rows), float)
+
+
+def fitted(steps: list[Any], X: Any, y: np.ndarray, groups: np.ndarray) -> tuple[list[Any], Any]:
+    """Fit a clone of each step to a fold's training data; give them with what they make of it."""
+    steps = [clone(step) for step in steps]
+    for step in steps:
+        if hasattr(step, "fit_transform"):
+            X = step.fit_transform(X, y, **_groups_for(step.fit_transform, groups))
+        else:
+            X = step.fit(X, y).transform(X, **_groups_for(step.transform, groups))
+    return steps, X
+
+
+def transformed(steps: list[Any], X: Any) -> Any:
+    """Put one recording through steps that are ready."""
+    for step in steps:
+        X = step.transform(X)
     return X
-
-
-def fitted_and_transformed(
-    steps: Pipeline, X: Any, y: np.ndarray, groups: Any, training: np.ndarray
-) -> Any:
-    """Fit a clone of each step on the scored ones among some rows, and put all of ``X`` through."""
-    rows, groups = training[scored(y[training])], np.asarray(groups)
-    for step in map(clone, _active(steps)):
-        if not isinstance(X, np.ndarray | mne.BaseEpochs):  # a dataset has no rows to pick
-            X = as_windows(X).read(0, len(y))
-        step.fit(X[rows], y[rows], **_groups_for(step.fit, groups[rows]))
-        X = step.transform(X, **_groups_for(step.transform, groups))
-    return X
-
-
-def _active(steps: Pipeline) -> list[Any]:
-    return [step for _, step in steps.steps if step not in (None, "passthrough")]
 
 
 def _groups_for(method: Callable[..., Any], groups: Any) -> dict[str, Any]:

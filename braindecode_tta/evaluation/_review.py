@@ -65,8 +65,8 @@ def review_curve(
     Returns
     -------
     DataFrame
-        A row per ``strategy`` and ``n_answers``: ``accuracy``, ``kappa``, ``macro_f1``, the true
-        ``errors`` and the review's ``errors_left``. For sleep stages, taken to last 30 s, also
+        A row per ``strategy`` and ``n_answers``: ``accuracy``, ``kappa``, ``macro_f1`` and the
+        number of ``errors``. For sleep stages, taken to last 30 s, also
         ``error_total_sleep_time``, ``error_sleep_latency`` and ``error_rem_latency`` in minutes.
     """
     check_value("batch_size", batch_size, Count)
@@ -83,11 +83,11 @@ def review_curve(
         review = Review.from_parts(
             bands, start, is_usable, windows.gaps(), classes, random_state, covariances=covariances
         )
-        for count, found, left in _played(review, strategy, answers, n_answers, batch_size):
+        for count, found in _played(review, strategy, answers, n_answers, batch_size):
             scores = compute_metrics(truth, found)
             row = {"strategy": strategy, "n_answers": count}
             row |= {name: scores[name] for name in ("accuracy", "kappa", "macro_f1")}
-            row |= {"errors": int(((found != truth) & (truth >= 0)).sum()), "errors_left": left}
+            row |= {"errors": int(((found != truth) & (truth >= 0)).sum())}
             rows.append(row | _statistics_errors(found, truth, classes))
     return pd.DataFrame(rows)
 
@@ -171,7 +171,7 @@ def cohort_statistics(
 
 def _played(
     review: Review, strategy: str, answers: np.ndarray, counts: Sequence[int], batch_size: int
-) -> Iterator[tuple[int, np.ndarray, float]]:
+) -> Iterator[tuple[int, np.ndarray]]:
     """Give each count with the columns that are predicted then, and the errors expected."""
     start, told = review.predict_proba(), np.zeros(0, int)
     labels = np.array([*review.classes_.tolist(), "unscored"], object)[answers]
@@ -179,7 +179,7 @@ def _played(
         if strategy == "least confident":
             found, worst = start.argmax(1), np.argsort(start.max(1))[:count]
             found[worst] = answers[worst]
-            yield count, found, np.nan
+            yield count, found
             continue
         if strategy == "no network":
             review.forget(told)
@@ -189,7 +189,7 @@ def _played(
         while len(asked := choose(min(batch_size, count - len(told)))):
             review.tell(asked, labels[asked])
             told = np.r_[told, asked]
-        yield count, review.columns(), review.errors_left()
+        yield count, review.columns()
 
 
 def _statistics_errors(

@@ -39,7 +39,7 @@ class TimedRecording:
             recorded.true,
             recorded.utc_offset,
         )
-        self.warnings = [*recorded.warnings, *preparation.warnings]
+        self.warnings = list(recorded.warnings)
         self.warnings += survey(recorded, preparation, offline, preparation.needs_unit)
         if joins := [timedelta(seconds=round(recorded.true(t))) for t in recorded.unknown_joins]:
             self.warnings.append(

@@ -123,10 +123,10 @@ def _follows_samples(span: tuple[float, float], signal: Recording, epoch: float,
         )
     is_open = not is_of_left and to_whole >= epoch and (signal.is_file or end < signal.stored)
     if signal.first_time >= 1 and first < signal.first_time - 1 and is_open:
-        warnings.warn(
-            f"The signal was cropped by {signal.first_time:g} s, and {name} has no clock. It was "
-            "taken to count from before the crop. Give it clock times to be sure.",
-            stacklevel=5,
+        raise ValueError(
+            f"The signal was cropped by {signal.first_time:g} s, and {name} has no clock, so it "
+            "may count from before the crop or from after it. Give it clock times, or score the "
+            "signal before you crop it."
         )
     return is_of_left
 

@@ -7,17 +7,21 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import mne
+import numpy as np
 from mne.io.constants import FIFF
 
+from ..utils.order import FEW_CHANNELS
 from ..utils.shapes import ShapeError
 from .layout import Layout, meaningful
 
-# A channel that is wanted, as a signed sum of those that were recorded: (index, sign) each.
-Derivation = tuple[tuple[int, int], ...]
+# A channel that is wanted, as a weighted sum of those that were recorded: (index, weight) each.
+Derivation = tuple[tuple[int, float], ...]
 
 # Electrodes that have two names: the mastoids, and those renamed in the 10-10 system.
 _ALIASES = {"a1": "m1", "a2": "m2", "t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 COMMON_REFERENCES = ("ref", "le", "avg")
+# With fewer good electrodes than this, a spline says little of the place of a bad one.
+_FEWEST_NEIGHBOURS = 6
 # The name of a numbered cap's socket, and those of them that no 10-20 electrode has.
 _SOCKET, _ONLY_A_SOCKET = r"[a-h]\d{1,2}", r"[bdgh]\d{1,2}|[acf](1[1-9]|[23]\d)"
 
@@ -29,7 +33,7 @@ class Channels:
     # What to call the recording in a message.
     owner: str
     labels: tuple[str, ...]
-    # "eeg", another "voltage", or "other".
+    # "eeg", "eog" (or EMG), another "voltage", or "other".
     kinds: tuple[str, ...]
     rates: tuple[float, ...]
     # The microvolts in one unit of each channel's values; None where the unit is unknown.
@@ -37,6 +41,8 @@ class Channels:
     bads: tuple[str, ...] = ()
     # The projectors that are not applied yet.
     projectors: tuple[str, ...] = ()
+    # The bad channels that can be interpolated, each by its index and from the good ones.
+    interpolations: tuple[tuple[int, Derivation], ...] = ()
 
     @classmethod
     def of_info(cls, info: mne.Info, microvolts: float = 1e6, owner: str = "X") -> "Channels":
@@ -46,7 +52,9 @@ class Channels:
         rates = (float(info["sfreq"]),) * len(kinds)
         pending = tuple(projector["desc"] for projector in info["projs"] if not projector["active"])
         labels = tuple(map(str, info["ch_names"]))
-        return cls(owner, labels, kinds, rates, factors, (*info["bads"],), pending)
+        return cls(
+            owner, labels, kinds, rates, factors, (*info["bads"],), pending, _interpolations(info)
+        )
 
     @property
     def sockets(self) -> set[str]:
@@ -59,7 +67,33 @@ class Channels:
 def _kind_in_mne(channel: dict) -> str:
     if channel["unit"] != FIFF.FIFF_UNIT_V or channel["kind"] == FIFF.FIFFV_STIM_CH:
         return "other"
+    if channel["kind"] in (FIFF.FIFFV_EOG_CH, FIFF.FIFFV_EMG_CH):
+        return "eog"
     return "eeg" if channel["kind"] == FIFF.FIFFV_EEG_CH else "voltage"
+
+
+def _interpolations(info: mne.Info) -> tuple[tuple[int, Derivation], ...]:
+    """Give MNE's spherical splines for the bad EEG channels, by interpolating unit impulses."""
+    if not info["bads"]:
+        return ()
+    places = np.nan_to_num([channel["loc"][:3] for channel in info["chs"]])
+    picks = np.flatnonzero((np.array(info.get_channel_types()) == "eeg") & places.any(1))
+    is_bad = np.isin(np.array(info["ch_names"])[picks], info["bads"])
+    if not is_bad.any() or (~is_bad).sum() < _FEWEST_NEIGHBOURS:
+        return ()
+    names = list(map(str, picks))
+    impulses = mne.io.RawArray(
+        np.eye(len(picks)), mne.create_info(names, 1, "eeg"), verbose="error"
+    )
+    montage = dict(zip(names, places[picks], strict=True))
+    impulses.set_montage(mne.channels.make_dig_montage(montage, coord_frame="head"))
+    impulses.info["bads"] = list(map(str, picks[is_bad]))
+    weights = impulses.interpolate_bads(verbose="error").get_data()[is_bad][:, ~is_bad]
+    good = picks[~is_bad].tolist()
+    return tuple(
+        (bad, tuple(zip(good, row, strict=True)))
+        for bad, row in zip(picks[is_bad].tolist(), weights.tolist(), strict=True)
+    )
 
 
 @dataclass(frozen=True)
@@ -70,11 +104,10 @@ class Choice:
     # What the network calls them, if they have names, and what the recording does.
     names: tuple[str, ...] | None
     labels: tuple[str, ...]
-    warnings: list[str]
 
 
 def choose_channels(channels: Channels, expected: Layout, is_cut: bool) -> Choice:
-    """Choose by name. Where names are missing and the count fits, the rest go by position."""
+    """Choose by name. Only channels that nothing names go by position."""
     labels, wanted = numbered(channels.labels), expected.ch_names or ()
     matches = [_first_match(entry, channels) for entry in wanted]
     names = tuple(name for name, _ in matches)
@@ -101,7 +134,7 @@ def choose_channels(channels: Channels, expected: Layout, is_cut: bool) -> Choic
         )
     if len(set(found)) < len(found):
         raise ValueError(f"channels holds duplicate names for one channel: {list(wanted)}.")
-    warnings, derivations = [], found
+    derivations = found
     if missing or not wanted:
         rest = _by_position(channels, expected, found, missing, is_cut)
         taken, left = meaningful([labels[index] for index in rest]), iter(rest)
@@ -109,33 +142,72 @@ def choose_channels(channels: Channels, expected: Layout, is_cut: bool) -> Choic
         derivations += [((index, 1),) for index in left]
         names = names or taken or ()
         if wanted and taken:
-            warnings.append(
-                f"The network expects the channels {list(wanted)}, of which {missing} are missing, "
-                f"so {list(taken)} are taken for them by position. If they are only named "
-                "otherwise, rename them."
+            raise ValueError(
+                f"The network expects the channels {list(wanted)}, of which {missing} are missing "
+                f"in {channels.owner}. It has {list(taken)}. Rename those that are only named "
+                "otherwise. To give the network others, name them in its order with "
+                "Signal(channels=...)."
             )
+        if expected.use == "target":
+            _require_eeg(channels, rest, len(derivations))
     used = [labels[index] for derivation in derivations for index, _ in derivation]
-    if bads := [label for label in used if label in channels.bads]:
-        warnings.append(
-            f"The channels {bads} are marked as bad in info['bads'] or channels.tsv, and the "
-            "network is given them all the same. Interpolate them, or choose others."
-        )
     is_capped = any(re.fullmatch(_ONLY_A_SOCKET, plain_name(name)) for name in names)
-    if wanted and not is_capped and (sockets := channels.sockets & set(used)):
-        warnings.append(
-            f"The channels {sorted(sockets)} of {channels.owner} are numbered sockets of a cap. "
-            "They do not lie where the 10-20 electrodes of those names do: check the cap's layout."
+    is_named_so = expected.needs_names and set(used) <= set(wanted)
+    if wanted and not (is_capped or is_named_so) and (sockets := channels.sockets & set(used)):
+        raise ValueError(
+            f"The channels {sorted(sockets)} of {channels.owner} are numbered sockets of a cap, "
+            "which do not lie where the 10-20 electrodes of those names do. Rename the channels "
+            "by the cap's layout, or name the sockets to use in Signal(channels=...)."
         )
-    if channels.projectors:
-        warnings.append(
-            f"The projectors {list(channels.projectors)} of {channels.owner} are not applied, and "
-            "the network is given the data without them. Call apply_proj() or del_proj() first."
+    if channels.projectors and expected.use != "look":
+        raise ValueError(
+            f"The projectors {list(channels.projectors)} of {channels.owner} are not applied. Call "
+            "apply_proj() if the network was trained with them, and del_proj() if not."
         )
     own = [
         labels[terms[0][0]] if terms == ((terms[0][0], 1),) else names[row]
         for row, terms in enumerate(derivations)
     ]
-    return Choice(derivations, names or None, tuple(own), warnings)
+    if expected.use != "look":
+        derivations = [_without_bads(derivation, channels) for derivation in derivations]
+    return Choice(derivations, names or None, tuple(own))
+
+
+def _without_bads(derivation: Derivation, channels: Channels) -> Derivation:
+    """Put its interpolation in the place of each bad channel, or refuse it."""
+    terms: list[tuple[int, float]] = []
+    interpolations = dict(channels.interpolations)
+    for index, weight in derivation:
+        if index in interpolations:
+            terms += [(other, weight * share) for other, share in interpolations[index]]
+        elif channels.labels[index] in channels.bads:
+            raise ValueError(
+                f"The channel {channels.labels[index]!r} of {channels.owner} is marked as bad in "
+                "info['bads'] or channels.tsv. It is interpolated only from the places of "
+                f"{_FEWEST_NEIGHBOURS} good EEG electrodes or more. Call set_montage, choose "
+                "another channel, or take the mark off."
+            )
+        else:
+            terms.append((index, weight))
+    return tuple(terms)
+
+
+def _require_eeg(channels: Channels, picks: list[int], n_chans: int) -> None:
+    """Refuse other signals by position. EOG and EMG may stand beside a sleep stager's EEG."""
+    if set(channels.kinds) == {"other"} and not meaningful(list(channels.labels)):
+        return  # as mne.create_info leaves channels of which it was told nothing
+    by_label = {"eog": "eog", "emg": "eog", "ecg": "voltage", "ekg": "voltage"}
+    kinds = {
+        channels.labels[pick]: by_label.get(channels.labels[pick][:3].lower(), channels.kinds[pick])
+        for pick in picks
+    }
+    allowed = ("eeg", "eog") if "eeg" in kinds.values() and n_chans <= FEW_CHANNELS else ("eeg",)
+    if others := [label for label, kind in kinds.items() if kind not in allowed]:
+        raise ValueError(
+            f"The channels {others} of {channels.owner} are not of the type EEG, and the network "
+            "does not name its own. Pick the EEG, set the channels' types, or name those to use "
+            "with Signal(channels=...)."
+        )
 
 
 def numbered(labels: Sequence[str]) -> list[str]:

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from copy import copy, deepcopy
 from dataclasses import replace
 from functools import partial
+from inspect import ismethod
 from typing import Any
 
 import mne
@@ -58,21 +60,19 @@ def dataset_parts(dataset: Any, expected: Layout, offline: bool) -> Windows:
     return Windows(parts, owners, rows, warnings)
 
 
-def signal_of_dataset(dataset: Any) -> tuple[Signal | None, list[str]]:
-    """Give the recorded preprocessing of a dataset as a ``Signal``, with any warning."""
+def signal_of_dataset(dataset: Any) -> tuple[Signal | None, tuple[str, ...]]:
+    """Give a dataset's preprocessing as a ``Signal``, or else the steps that none can repeat."""
     if not isinstance(dataset, Dataset | SliceDataset) or isinstance(dataset, IterableDataset):
-        return None, []
+        return None, ()
     leaves = [leaf for leaf in _flattened(dataset)[0] if _info(leaf) and len(leaf)]
     histories = [recorded_steps(leaf) for leaf in leaves]
     others = list(dict.fromkeys(name for _, names in histories for name in names))
     steps, *differing = dict.fromkeys(steps for steps, _ in histories) or [Steps()]
-    cure = "Declare the network's input with signal=Signal(...), or preprocess new data alike."
     if differing:
-        return None, [f"The recordings of X were not all preprocessed alike. {cure}"]
-    said = f"X was preprocessed with {others}, which will not be repeated on new data. {cure}"
+        others.append("steps that differ between its recordings")
     info = _info(leaves[0]) if leaves else None
-    if info is None or leaves[0][0][0].shape[:1] != (info["nchan"],):
-        return None, [said] if others else []
+    if others or info is None or leaves[0][0][0].shape[:1] != (info["nchan"],):
+        return None, tuple(others)
     # A Signal starts from microvolts, and a dataset is in whatever its steps left it in.
     factors = 1 / _microvolts(partial(_read, leaves[0]), len(leaves[0]), info)
     is_data = _is_data(info)
@@ -83,10 +83,10 @@ def signal_of_dataset(dataset: Any) -> tuple[Signal | None, list[str]]:
         if not is_own and (steps != Steps() or factor != (scale or 1))
     }
     if steps == Steps() and not (scale or bypass):
-        return None, [said] if others else []
+        return None, ()
     band, notch = steps.band if any(steps.band) else None, steps.notch or None
     signal = Signal(band=band, notch=notch, scale=scale, bypass=bypass or None)
-    return signal, [said] if others else []
+    return signal, ()
 
 
 def _described(
@@ -99,15 +99,21 @@ def _described(
     offline: bool,
 ) -> tuple[Part, list[str]]:
     """Prepare the windows of a braindecode dataset, which knows its channels and times."""
-    steps, channels, warnings = expected.steps, Channels.of_info(info, 1.0), []
+    steps, channels = expected.steps, Channels.of_info(info, 1.0)
     if steps is not None:
         done, others = recorded_steps(leaf)
         steps = remaining(steps, done)
         microvolts = _microvolts(part.read, part.n_rows, info)
         channels = replace(channels, microvolts=tuple(microvolts.tolist()))
-        if others and replace(steps, bypass=()) not in (Steps(scale=1 / microvolts.max()), Steps()):
-            warnings.append(f"X was preprocessed with {others}, and the Signal comes on top of it.")
-    preparation = Preparation(channels, replace(expected, steps=steps), _stored_length(leaf))
+        if others and isinstance(steps.scale, float) and steps.scale != 1 / microvolts.max():
+            raise ValueError(
+                f"X was preprocessed with {others}, which may have scaled it, and the Signal would "
+                f"scale it by {steps.scale:g} on top. Pass this dataset with no signal=, or one "
+                "that has not been through those steps."
+            )
+    preparation = Preparation(
+        channels, replace(expected, steps=steps, unrepeated=()), _stored_length(leaf)
+    )
     (leads,), onsets = preparation.leads, np.asarray(leaf.crop_inds)[own, 1] / info["sfreq"]
     length = leads.n_samples / leads.rate
     recorded, begins, times = of_windows(part.read, onsets, leads.n_samples, channels), None, onsets
@@ -131,10 +137,10 @@ def _described(
     )
     if steps is None:  # the values are in no known unit
         leads.floors[:] = 0
-    warnings += [] if is_idle else survey(recorded, preparation, offline)
+    warnings = [] if is_idle else survey(recorded, preparation, offline)
     data = part.data if is_idle else Prepared(recorded, preparation, begins)
     part = replace(part, data=data, layout=preparation.layout, onsets=onsets, times=times)
-    return part, preparation.warnings + warnings
+    return part, warnings
 
 
 def _is_data(info: mne.Info) -> np.ndarray:
@@ -155,6 +161,28 @@ def _microvolts(
         own = spreads[:, group][spreads[:, group] > 0]
         factors[group] = 1e6 if len(own) and np.median(own) < VOLTS_OR_MICROVOLTS else 1
     return factors
+
+
+def with_own_transforms(dataset: Any, keep: bool = True, memo: dict | None = None) -> Any:
+    """Copy a dataset but not its data, so that reading it leaves its augmentation's state alone.
+
+    Without ``keep``, the copy has no transform at all.
+    """
+    memo = {} if memo is None else memo
+    if isinstance(dataset, Subset | SliceDataset):
+        dataset = copy(dataset)
+        dataset.dataset = with_own_transforms(dataset.dataset, keep, memo)
+    elif isinstance(dataset, ConcatDataset):
+        dataset = copy(dataset)
+        dataset.datasets = [with_own_transforms(part, keep, memo) for part in dataset.datasets]
+    elif isinstance(dataset, Dataset) and getattr(dataset, "transform", None) is not None:
+        leaf: Any = copy(dataset)
+        with suppress(AttributeError):  # a subclass may have a method or a property of that name
+            is_stored = not ismethod(leaf.transform) and (keep or _info(leaf) is not None)
+            if is_stored:
+                leaf.transform = deepcopy(leaf.transform, memo) if keep else None
+        return leaf
+    return dataset
 
 
 def target_transform(dataset: Any) -> Callable[[Any], Any] | None:

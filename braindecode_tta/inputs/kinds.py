@@ -27,7 +27,7 @@ def as_windows(X: Any, expected: Layout | None = None, offline: bool = False) ->
 
     The scale and clip of a ``Signal`` are left to :func:`.scaling.scaled`, which needs the groups.
     """
-    expected = expected or Layout()
+    expected = expected or Layout(use="look")
     if isinstance(X, Windows):
         return X
     if isinstance(X, IterableDataset | DataLoader):
@@ -87,7 +87,7 @@ def _epochs_part(epochs: mne.BaseEpochs, expected: Layout, offline: bool) -> tup
     prepared = Prepared(
         recorded, preparation, np.arange(len(epochs)) * leads.n_samples / leads.rate
     )
-    warnings = preparation.warnings + survey(recorded, preparation, offline)
+    warnings = survey(recorded, preparation, offline)
     return Part(prepared, len(epochs), preparation.layout, onsets), warnings
 
 
@@ -111,6 +111,6 @@ def _raw_part(raw: mne.io.BaseRaw, expected: Layout, offline: bool) -> tuple[Par
     prepared = Prepared(recorded, preparation, begins)
     onsets = begins + recorded.first_time + recorded.n_breaks_before(begins, duration) * duration
     checks_unit = recorded.has_header and preparation.needs_unit
-    warnings = preparation.warnings + survey(recorded, preparation, offline, checks_unit)
+    warnings = survey(recorded, preparation, offline, checks_unit)
     times = recorded.true(begins)
     return Part(prepared, len(begins), preparation.layout, onsets, times=times), warnings

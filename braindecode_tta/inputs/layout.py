@@ -1,6 +1,7 @@
 """What is known of a network's windows, from its ``Signal``, its profile and the module itself."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from ..utils.shapes import ShapeError
 from .signal import Signal, Steps, channels_of
@@ -19,8 +20,13 @@ class Layout:
     window: float | None = None
     # None without a Signal. Each window is then resampled by itself, and nothing looks ahead.
     steps: Steps | None = None
-    # Whether the user gave the names. Other names may be made up for by position.
+    # Whether the user gave the names.
     needs_names: bool = False
+    # What the windows are for: a network's "target" data, the "source" data that say what it
+    # takes, or only a "look" at them, for which any channels will do.
+    use: Literal["target", "source", "look"] = "source"
+    # The steps that the source data had been through, and that nothing here can repeat.
+    unrepeated: tuple[str, ...] = ()
 
     @property
     def duration(self) -> float | None:
@@ -62,6 +68,8 @@ class Layout:
             signal.window,
             Steps.of(signal),
             needs_names=bool(names),
+            use=self.use,
+            unrepeated=() if Steps.of(signal) != Steps() else self.unrepeated,
         )
 
 

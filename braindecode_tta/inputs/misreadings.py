@@ -6,6 +6,7 @@ from ..network.refusals import TRANSFORM_IN_FORWARD
 
 # The bins of the Fourier transforms that stagers use.
 _USUAL_BINS = (33, 65, 129, 257, 513)
+_MOST_BANDS = 32
 
 
 def misreading(x: np.ndarray) -> str | None:
@@ -21,9 +22,24 @@ def misreading(x: np.ndarray) -> str | None:
             "are found along the last axis: pass X.swapaxes(-1, -2), and swap them back in the "
             "network's forward."
         )
+    if (
+        x.ndim > 3
+        and 1 < n_columns < min(n_rows / 2, _MOST_BANDS)
+        and (n_columns < 16 or _is_smoother(x.mT, x))
+    ):
+        return (
+            f"X, of shape {written}, seems to have a filter bank's bands on its last axis, where "
+            "n_times belongs. Pass np.moveaxis(X, -1, 1), and move them back in the network's "
+            "forward."
+        )
     if min(n_rows, n_columns) >= 8 and (_falls(x) or _falls(x.mT) or _has_levels(x)):
         return f"X, of shape {written}, seems to hold spectrograms: {TRANSFORM_IN_FORWARD}"
     return None
+
+
+def _is_smoother(first: np.ndarray, second: np.ndarray) -> bool:
+    """Tell whether neighbours along the last axis are more alike in one array than in another."""
+    return bool(np.abs(np.diff(first)).mean() < np.abs(np.diff(second)).mean())
 
 
 def _falls(x: np.ndarray) -> bool:

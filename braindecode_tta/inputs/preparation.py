@@ -94,14 +94,20 @@ class Preparation:
 
     def __init__(self, channels: Channels, expected: Layout, n_samples: int | None = None) -> None:
         self.channels, self.expected, self.given_samples = channels, expected, n_samples
+        if expected.unrepeated:
+            raise ValueError(
+                f"The network's source data were preprocessed with {list(expected.unrepeated)}, "
+                f"which cannot be repeated on {channels.owner}. Declare the network's whole input "
+                "with set_params(signal=Signal(...)), or pass a dataset with the same steps."
+            )
         choice = choose_channels(channels, expected, is_cut=n_samples is not None)
-        self.labels, self.warnings = choice.labels, choice.warnings
+        self.labels = choice.labels
         steps = expected.steps and expected.steps.for_channels(choice.names or choice.labels)
         self.needs_unit = steps is None or steps.needs_unit
         weights = np.zeros((len(choice.derivations), len(channels.labels)))
         for row, derivation in enumerate(choice.derivations):
-            for index, sign in derivation:
-                weights[row, index] = sign * self._microvolts(index)
+            for index, weight in derivation:
+                weights[row, index] += weight * self._microvolts(index)
         used, rates = weights.any(0), np.array(channels.rates)
         highest = float(rates[used].max())
         n_times, sfreq = _length(n_samples, highest, expected), expected.sfreq or highest
@@ -157,10 +163,10 @@ class Preparation:
                 f"{labels} of {owner} has a rate of {rate:g} Hz. Choose an EEG channel."
             )
         if rate < sfreq / 2:
-            self.warnings.append(
-                f"The network expects {sfreq:g} Hz, and {labels} of {owner} has {rate:g} Hz. It is "
-                f"resampled, but holds nothing above {rate / 2:g} Hz. Use the recording at its "
-                "full rate."
+            raise ValueError(
+                f"The network expects {sfreq:g} Hz, and {labels} of {owner} has {rate:g} Hz, so it "
+                f"holds nothing above {rate / 2:g} Hz. Use the recording at its full rate. If the "
+                "network needs no more than that, resample the recording yourself."
             )
 
 

@@ -73,7 +73,7 @@ def _check_electrodes(
                 "and mark the stretch with a BAD_ annotation."
             )
         if checks_unit and unit and not is_plausible:
-            messages.append(
+            raise ValueError(
                 f"{name} has an amplitude of {usual * unit:.3g} microvolts, which no EEG has. "
                 "Check the unit, and pass unit= to read_night if the header is wrong."
             )

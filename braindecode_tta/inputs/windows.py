@@ -188,6 +188,20 @@ class Windows:
             follows_gap[1:][is_within] = is_gap(steps, usual) | (steps < 0)
         return follows_gap
 
+    def in_time_order(self, positions: np.ndarray) -> np.ndarray:
+        """Sort some rows by their own times, within each part that has one axis of time."""
+        if (onsets := self._onsets) is None:
+            return positions
+        owners = pd.factorize(self._owners[positions])[0]
+        order = np.lexsort((onsets[positions], owners))
+        # A time that comes twice shows several clocks, as in runs that were joined.
+        is_repeated = (np.diff(onsets[positions][order]) == 0) & (np.diff(owners[order]) == 0)
+        return positions if is_repeated.any() else positions[order]
+
+    def is_in_time_order(self) -> bool:
+        """Tell whether :meth:`in_time_order` would leave all rows where they are."""
+        return bool((np.diff(self.in_time_order(np.arange(len(self)))) > 0).all())
+
     def lie_apart(self, before: float | None = None) -> np.ndarray:
         """Flag the rows that are known not to touch the row before, which began at ``before``."""
         onsets, duration = self.onsets(), self.layout.duration
@@ -204,6 +218,10 @@ class Windows:
         touching = np.flatnonzero(~self.lie_apart())
         return int(touching[0]) if len(touching) else np.inf
 
+    @cached_property
+    def _onsets(self) -> np.ndarray | None:
+        return self.onsets()
+
     def _of_rows(self, values: list[np.ndarray]) -> np.ndarray:
         starts = np.cumsum([0, *(part.n_rows for part in self.parts)])
         return np.concatenate(values)[starts[self._owners] + self._rows]
@@ -215,7 +233,7 @@ def is_gap(steps: Any, usual: float) -> Any:
 
 
 def split_recordings(windows: Windows, groups: Any = None) -> dict[Any, np.ndarray]:
-    """Map each recording's id to its positions in ``X``, in order of first appearance."""
+    """Map each recording's id to its positions in ``X``, in the order of their times."""
     ids = windows.recording_ids() if groups is None else per_window("groups", groups, len(windows))
     codes, names = pd.factorize(ids)
     if (codes < 0).any():
@@ -224,7 +242,7 @@ def split_recordings(windows: Windows, groups: Any = None) -> dict[Any, np.ndarr
         )
     order = np.argsort(codes, kind="stable")
     positions = np.split(order, np.cumsum(np.bincount(codes)))[:-1]
-    return dict(zip(names.tolist(), positions, strict=True))
+    return dict(zip(names.tolist(), map(windows.in_time_order, positions), strict=True))
 
 
 def subjects_of(windows: Windows, recordings: dict[Any, np.ndarray], subjects: Any) -> np.ndarray:

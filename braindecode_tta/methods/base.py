@@ -120,6 +120,8 @@ class Method(BaseEstimator):
     adapts = True
     # Whether it gains from BatchNorm layers also where there is LayerNorm or GroupNorm to adapt.
     _gains_from_batch_norms = False
+    # Whether it filters, aligns or augments windows, and so needs them as channels by time.
+    _reads_waveforms = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

@@ -35,6 +35,8 @@ class CMMN(Method):
     on sleep data. NeurIPS. arXiv:2305.18831.
     """
 
+    _reads_waveforms = True
+
     @classmethod
     def as_published(cls, **changes: Any) -> Self:
         """Give the method as it is: it has no settings. The paper's form is ``mode="offline"``."""

@@ -58,6 +58,8 @@ class CoTTA(GradientMethod):
 
     _published: ClassVar[dict[str, Any]] = {"batch_size": 200}
 
+    _reads_waveforms = True
+
     @property
     def delay(self) -> int:
         return self.batch_size - 1

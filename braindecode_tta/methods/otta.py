@@ -55,6 +55,8 @@ class OTTA(Published):
     momentum: Fraction = 0.1
     lr: NonNegative = 5e-4
 
+    _reads_waveforms = True
+
     def start(self, context: Context) -> State:
         return _OTTAState(context, self)
 

@@ -123,6 +123,8 @@ class Prototype(Published):
         "rails": False,
     }
 
+    _reads_waveforms = True
+
     @property
     def _gains_from_batch_norms(self) -> bool:  # type: ignore[override]
         return self.statistics in ("running", "auto")

@@ -52,6 +52,8 @@ class RoTTA(GradientMethod):
     bank_size: Count = 64
     teacher_momentum: Fraction = 0.001
 
+    _reads_waveforms = True
+
     def start(self, context: Context) -> State:
         return _RoTTAState(context, self)
 

@@ -54,6 +54,8 @@ class TTIME(Published):
     lr: NonNegative = 1e-3
     temperature: Annotated[float, Between(1e-3)] = 2.0
 
+    _reads_waveforms = True
+
     def start(self, context: Context) -> State:
         return _TTIMEState(context, self)
 

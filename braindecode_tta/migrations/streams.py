@@ -52,6 +52,9 @@ def upgraded_stream(
         return recipe, saved
     recipe = _with_former_settings(recipe, saved, path)
     content = dict(saved) if saved.version > 3 else _before_format_4(saved, layout, cutter)
+    content["info"] = upgraded_info(saved)
+    if content["joiner"] is not None:
+        content["joiner"][0]["channels"] |= {"bads": (), "projectors": ()}
     if saved.version < 6:
         # It had no order, so it goes on with whichever is declared now. Nor did it take labels.
         content["identity"] = content["identity"] | {"order": recipe.order}
@@ -62,6 +65,12 @@ def upgraded_stream(
         members = start(recipe, content["window_shape"]).stepper.tree.members
         content["engine"]["method"] = _of_state(content["engine"]["method"], members, saved.version)
     return recipe, content
+
+
+def upgraded_info(saved: Saved) -> dict[str, Any] | None:
+    """Give a stream's channels. Before format 7, those that were marked as bad were read too."""
+    info = saved.get("info")
+    return info | {"bads": ()} if info and saved.version < 7 else info
 
 
 def upgraded_clock(clock: Any) -> dict[str, Any]:

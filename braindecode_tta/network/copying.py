@@ -9,12 +9,16 @@ from typing import Any
 import cloudpickle
 import torch
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 from torch.nn.utils import parametrize
 
 
-def uncompiled(module: nn.Module) -> nn.Module:
-    """Return the module inside a ``torch.compile`` wrapper, or the module itself."""
-    return getattr(module, "_orig_mod", module)
+def bare(module: nn.Module) -> nn.Module:
+    """Take a module out of torch's wrappers, which change how it runs and not what it gives."""
+    if isinstance(module, nn.DataParallel | DistributedDataParallel):
+        return bare(module.module)
+    inner = getattr(module, "_orig_mod", module)  # that of torch.compile
+    return module if inner is module else bare(inner)
 
 
 def script_advice(module: nn.Module) -> str:
@@ -28,18 +32,18 @@ def script_advice(module: nn.Module) -> str:
 
 
 def copy_module(module: nn.Module) -> nn.Module:
-    """Deep-copy a module, even one that is compiled or stores non-leaf tensors."""
+    """Deep-copy a module, even one that is wrapped or stores non-leaf tensors."""
     memo: dict[int, Any] = {}
     for part in module.modules():
         _detach_into(memo, list(vars(part).values()))
     with torch.inference_mode(False), torch.no_grad():  # TorchScript copies by cloning
-        duplicate = copy.deepcopy(uncompiled(module), memo)
+        duplicate = copy.deepcopy(bare(module), memo)
     for part in list(duplicate.modules()):
         # Compiled code is bound to the original, and would ignore our changes to the copy.
         vars(part).pop("_compiled_call_impl", None)
         for name, child in part.named_children():
-            if uncompiled(child) is not child:
-                setattr(part, name, uncompiled(child))
+            if bare(child) is not child:
+                setattr(part, name, bare(child))
     return duplicate
 
 

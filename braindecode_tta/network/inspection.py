@@ -1,7 +1,7 @@
 """Prove a module's contract by probing it, or refuse it."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..utils.shapes import PerWindowError, ShapeError, canonical
 from . import refusals
 from .contract import Contract, Form
-from .outputs import Output, OutputError, entries, is_squashed, output_kind
+from .outputs import AsEstimator, Output, OutputError, entries, is_squashed, output_kind
 from .probing import Probe, agree, own_random_state, probe_windows, run_probe
 from .shapes import declared, entrance
 
@@ -32,7 +32,6 @@ class Inspection:
     # Values in the largest layer, for each row that methods see.
     largest_activation: int
     mixes_inputs: bool
-    warnings: list[str] = field(default_factory=list)
 
 
 def inspect(
@@ -61,6 +60,12 @@ def inspect(
         except refusals.FORWARD_ERRORS as error:
             failures.append(error)
             continue
+        if (
+            contract.input_shape == (1, *shape)
+            and n_windows is None
+            and _reads_sequences(module, x)
+        ):
+            break
         try:
             return _conclude(module, given, n_windows, contract, x, three)
         except ShapeError:
@@ -75,10 +80,21 @@ def inspect(
 def _candidates(given: tuple[int, ...], n_windows: int | None, output: Output) -> list[Contract]:
     shape = canonical(given)
     if n_windows is None:
-        return [Contract("row", form, output) for form in dict.fromkeys([shape, given])]
+        # Many networks take a window for a picture with one colour.
+        as_image = [(1, *shape)] if len(shape) == 2 else []
+        return [Contract("row", form, output) for form in dict.fromkeys([shape, given, *as_image])]
     forms: tuple[Form, ...] = ("sequence", "batch")
     lengths = dict.fromkeys([min(_SHORT, n_windows), n_windows])
     return [Contract(form, (length, *shape), output) for form in forms for length in lengths]
+
+
+def _reads_sequences(module: nn.Module, x: Tensor) -> bool:
+    """Tell whether the axis of one in (n, 1, n_chans, n_times) may be longer."""
+    try:
+        run_probe(module, torch.cat([x, x], dim=1))
+    except refusals.FORWARD_ERRORS:
+        return False
+    return True
 
 
 def _try_part_of_row(
@@ -128,6 +144,8 @@ def _conclude(
         is_probability = is_bounded and is_squashed(_with_graph(module, contract, x))
         contract = replace(contract, kind="probabilities" if is_probability else "logits")
 
+    if isinstance(contract.output, AsEstimator) and contract.output.are_logits and scores.ndim < 3:
+        contract = replace(contract, kind="logits")
     try:
         one = run_probe(module, x[1:2], partial(contract.call, module))
     except refusals.FORWARD_ERRORS as error:
@@ -139,19 +157,15 @@ def _conclude(
         ) from error
     together = contract.logits(three.returned, x).chunk(3)[1]
     mixes = not agree(together, contract.logits(one.returned, x[1:2]), 2e-3)
-    warnings = _doubts(module, contract, three)
+    _require_class_scores(module, contract, three)
     if mixes and not three.is_random and n_windows is None:
-        warnings.append(
-            "The network lets the rows of a batch affect each other, so each row is run alone. "
-            "If it takes the batch for time, as many stagers do, its context is being lost: pass "
-            "sequence= with the number of windows that it reads at once."
-        )
+        raise refusals.mixes_rows()
     largest = three.largest_activation // contract.answers_per_input
     if n_windows is not None:
         if contract.form == "row":
             largest = largest * n_windows // contract.input_shape[0]
         contract = replace(contract, input_shape=(n_windows, *contract.input_shape[1:]))
-    return Inspection(contract, three, one, largest, mixes or three.is_random, warnings)
+    return Inspection(contract, three, one, largest, mixes or three.is_random)
 
 
 def _require_no_state(
@@ -266,22 +280,27 @@ def _with_graph(module: nn.Module, contract: Contract, x: Tensor) -> Tensor:
         return contract.scores(contract.call(module, x.clone().requires_grad_().clone()))
 
 
-def _doubts(module: nn.Module, contract: Contract, probe: Probe) -> list[str]:
-    """Warn if a tuple's first entry was taken for the scores, and another is the likelier."""
-    parts = entries(probe.returned)
-    if contract.output is not None or "logits" in parts or not parts:
-        return []
-    width = declared(module, "n_outputs") or _last_width(probe)
-    if width == contract.n_outputs:
-        return []
+def _require_class_scores(module: nn.Module, contract: Contract, probe: Probe) -> None:
+    """Refuse what was taken for the scores, if it is likelier to be features."""
+    parts, n_found = entries(probe.returned), contract.n_outputs
+    if contract.output is not None or "logits" in parts:
+        return
+    n_declared, width = declared(module, "n_outputs"), _last_width(probe)
+    if n_declared and n_found not in (n_declared, width) and not parts:
+        raise OutputError(
+            f"The network declares {n_declared} outputs, and returns {n_found} values a window. "
+            "If these are features, build it so that it returns its class scores. If they are "
+            "the scores, pass output=lambda scores: scores."
+        )
+    if n_declared == n_found:
+        return
     for key, part in list(parts.items())[1:]:
         is_scores = isinstance(part, Tensor) and part.is_floating_point() and part.ndim > 1
-        if is_scores and (
-            width in part.shape[1:] if width else part[0].numel() < contract.n_outputs
-        ):
-            return [
-                f"The network returns {len(parts)} things. The first, with {contract.n_outputs} "
-                f"values, was taken for the class scores, but entry {key!r} looks more like them. "
-                f"Pass output={key!r}, or output=0 if the first is right."
-            ]
-    return []
+        if not is_scores or len(part) != len(probe.returned[0]):
+            continue
+        if (width != n_found and width in part.shape[1:]) or 1 < part[0].numel() < n_found:
+            raise OutputError(
+                f"The network returns {len(parts)} things. The first has {n_found} values a "
+                f"window, and entry {key!r} looks more like the class scores. Pass "
+                f"output={key!r}, or output=0 if the first is right."
+            )

@@ -42,16 +42,17 @@ class BatchNorm:
     linear: bool = False
 
     def normalise(self, x: Tensor, moments: Moments | None) -> Tensor:
-        """Normalise by given constants or, with none, each row by its own statistics."""
+        """Normalise by given constants."""
         layer = self.module
-        if moments is not None:
-            return _batch_norm(x, *moments, layer.weight, layer.bias, eps=layer.eps)
-        if x[0, 0].numel() == 1:
+        if moments is None:
             raise ValueError(
-                f"The BatchNorm layer {self.name!r} has no running statistics and gets one value "
-                "per window, so it needs a block: use method='bn' or 'tent'."
+                f"The BatchNorm layer {self.name!r} keeps no running statistics, so the network "
+                "has no answer for one window: that depends on the rest of its batch. Use "
+                "method='bn' or 'tent', which normalise by the batch. For any other, build it with "
+                "track_running_stats=True, load the weights with strict=False, and call "
+                "torch.optim.swa_utils.update_bn on the training data."
             )
-        return F.instance_norm(x, weight=layer.weight, bias=layer.bias, eps=layer.eps)
+        return _batch_norm(x, *moments, layer.weight, layer.bias, eps=layer.eps)
 
     def normalise_batch(self, x: Tensor) -> tuple[Tensor, Moments]:
         """Normalise by the batch's own statistics, and return these too (biased variance)."""

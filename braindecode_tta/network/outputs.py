@@ -1,7 +1,7 @@
 """From whatever a network returns to logits."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from numbers import Integral
 from typing import Any, Literal
 
@@ -14,6 +14,21 @@ OutputKind = Literal["logits", "probabilities"]
 
 class OutputError(TypeError):
     """The class scores cannot be found in what the network returns."""
+
+
+@dataclass(frozen=True)
+class AsEstimator:
+    """An ``output`` that reads a module's scores as the skorch net around it does."""
+
+    output: Output = None
+    nonlinearity: Callable[[Tensor], Any] | None = None
+    # Whether the net puts a softmax or a sigmoid on whatever the module gives.
+    are_logits: bool = False
+
+    def __call__(self, returned: Any) -> Any:
+        """Pick the scores, and apply the net's own ``predict_nonlinearity``."""
+        scores = pick_scores(returned, self.output)
+        return scores if self.nonlinearity is None else torch.as_tensor(self.nonlinearity(scores))
 
 
 def check_output(output: Any) -> None:

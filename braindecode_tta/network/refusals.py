@@ -84,6 +84,15 @@ def keeps_state(attributes: list[str]) -> ValueError:
     )
 
 
+def mixes_rows() -> ValueError:
+    """Refuse a network whose answer for a window depends on the rest of its batch."""
+    return ValueError(
+        "The network lets the rows of a batch affect each other. If it takes the batch for time, "
+        "as many stagers do, pass sequence= with the number of windows that it reads at once. To "
+        "run each window alone, pass sequence=1."
+    )
+
+
 def wrong_size(module: nn.Module, given: tuple[int, ...]) -> ShapeError:
     """Refuse windows that differ from those that the module declares."""
     first, (*lead, n_chans, n_times) = entrance(module), canonical(given)

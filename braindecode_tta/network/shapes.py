@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from .copying import bare
+
 
 def stated(module: nn.Module, name: str) -> Any:
     """Read a property of a braindecode model, such as ``sfreq`` or ``chs_info``."""
@@ -40,9 +42,10 @@ def _takes_names(kind: type[nn.Module]) -> bool:
 def entrance(module: nn.Module) -> nn.Module:
     """Give the part that is handed the module's input unchanged, window by window."""
     while True:
+        module = bare(module)
         if type(module) is nn.Sequential and len(module):
             module = module[0]
-        elif type(module).__name__ == "TimeDistributed":
+        elif type(module).__name__ in ("TimeDistributed", "AveragedModel"):
             module = module.get_submodule("module")
         else:
             return module

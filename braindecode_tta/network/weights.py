@@ -7,12 +7,12 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.utils import parametrize
 
-from .copying import copy_module, uncompiled
+from .copying import bare, copy_module
 
 
 def weights_of(module: nn.Module) -> dict[str, Tensor]:
     """Give a module's weights and buffers in a form that can be saved."""
-    weights = uncompiled(module).state_dict()
+    weights = bare(module).state_dict()
     return {k: v.float() if v.dtype == torch.bfloat16 else v for k, v in weights.items()}
 
 

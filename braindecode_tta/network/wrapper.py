@@ -305,7 +305,7 @@ class Network:
 
     def _adopt(self, found: Inspection) -> None:
         self._current.normalise = None
-        self.contract, self.warnings = found.contract, found.warnings
+        self.contract = found.contract
         self.n_classes, self.span = self.contract.n_classes, self.contract.answers_per_input
         is_around = self._n_windows is not None and self.contract.form == "row"
         self.window_shape = self.contract.input_shape if is_around else self._given_shape
@@ -355,5 +355,4 @@ def _source_moments(layer: Any) -> Moments | None:
 
 def _while_probing(layer: BatchNorm, x: Tensor) -> Tensor:
     """Normalise as usual, but let through a layer that only a block could normalise."""
-    needs_block = layer.source is None and x[0, 0].numel() == 1
-    return x if needs_block else layer.normalise(x, layer.source)
+    return x if layer.source is None else layer.normalise(x, layer.source)

@@ -100,20 +100,34 @@ def kappa(first: np.ndarray, second: np.ndarray) -> float:
     return float(cohen_kappa_score(first, second)) if len(set(first.tolist())) > 1 else np.nan
 
 
-def check_order(classes: np.ndarray, codes: np.ndarray, predicted: np.ndarray) -> None:
-    """Warn if the labels would fit the predictions far better in another order."""
-    confusion = np.zeros((len(classes), len(classes)))
+def likelier_order(
+    n_classes: int, codes: np.ndarray, predicted: np.ndarray, margin: float = 0.2
+) -> np.ndarray | None:
+    """Give each output's code, if that raises the mean recall by a margin over the given order."""
+    confusion = np.zeros((n_classes, n_classes))
     np.add.at(confusion, (codes[codes >= 0], predicted[codes >= 0]), 1)
     # Each class counts alike, so that a network that is stuck on one class suggests nothing.
     counts = confusion.sum(1, keepdims=True)
     recalls, n_present = confusion / np.maximum(counts, 1) * (counts >= 5), (counts >= 5).sum()
     outputs, labels = linear_sum_assignment(recalls.T, maximize=True)
     best = recalls[labels, outputs].sum()
-    if n_present > 1 and best > 0.5 * n_present and best - recalls.trace() > 0.2 * n_present:
-        warnings.warn(
-            f"The network's outputs were taken to be {classes.tolist()}, in that order, but its "
-            f"predictions suggest {classes[labels].tolist()}. If it was trained in that order, use "
-            "an EEGClassifier whose classes say so. If not, the network fails on these data, and "
-            "nothing is wrong with y.",
-            stacklevel=4,
-        )
+    is_likelier = n_present > 1 and best > max(
+        0.5 * n_present, recalls.trace() + margin * n_present
+    )
+    return labels if is_likelier else None
+
+
+def order_in_doubt(classes: np.ndarray, likelier: np.ndarray) -> str:
+    """Say that the predictions fit the labels in another order."""
+    return (
+        f"The network's outputs were taken to be {classes.tolist()}, in that order, but its "
+        f"predictions suggest {classes[likelier].tolist()}. Say which order it was trained in: "
+        "FrozenEstimator(EEGClassifier(module, classes=[...]).initialize()). If the first is "
+        "right, the network fails on these data, and nothing is wrong with y."
+    )
+
+
+def check_order(classes: np.ndarray, codes: np.ndarray, predicted: np.ndarray) -> None:
+    """Warn if the labels would fit the predictions far better in another order."""
+    if (likelier := likelier_order(len(classes), codes, predicted)) is not None:
+        warnings.warn(order_in_doubt(classes, likelier), stacklevel=4)

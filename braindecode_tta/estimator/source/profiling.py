@@ -9,26 +9,30 @@ import torch
 from torch import Tensor
 
 from ...engine import Engine, Recipe
-from ...inputs import Windows
+from ...hypnograms.stages import STAGES
+from ...methods import BN
 from ...network.copying import fingerprint
 from ...network.insertion import measuring
+from ...network.norms import is_plain_batch_norm
 from ...profile import SourceProfile, summarise
-from ...supervised.labels import UNSCORED, check_order, encode
+from ...supervised.labels import UNSCORED, class_names, encode, likelier_order, order_in_doubt
 from ...utils.order import OrderName, order_of_labels
 from ...utils.shapes import canonical
-from .models import output_labels
+from .data import SourceData
+from .models import output_labels, own_classes
 
 
 def make_profile(
     model: Any,
     frozen: Recipe,
-    windows: Windows,
-    y: np.ndarray | None,
-    recordings: list[np.ndarray],
+    source: SourceData,
     trained_on: np.ndarray | None = None,
     known: np.ndarray | None = None,
 ) -> SourceProfile:
     """Run the frozen network through the source data, and summarise them a block at a time."""
+    windows, y, recordings = source.windows, source.labels, source.recordings
+    if any(is_plain_batch_norm(m) and m.running_mean is None for m in frozen.module.modules()):
+        frozen = replace(frozen, method=BN())  # such a network always normalises by its batch
     # The network reads the source as it will read the target: in runs, with their context.
     order = np.concatenate(recordings)
     gaps = np.concatenate([np.r_[True, windows.take(rows).gaps()[1:]] for rows in recordings])
@@ -43,9 +47,9 @@ def make_profile(
     if codes is not None:
         has_label = codes[rows] != UNSCORED
         rows, predicted = rows[has_label], predicted[has_label]
+        if trained_on is None and known is None and own_classes(model) is None:
+            classes, codes = _in_the_networks_order(classes, codes, rows, predicted.argmax(1))
         membership = np.eye(len(classes))[codes[rows]]
-        if trained_on is None:
-            check_order(classes, codes[rows], predicted.argmax(1))
     # A gap leaves a hole in the numbering, so that no transition is counted across it.
     places = rows + gaps.cumsum()[rows]
 
@@ -62,8 +66,30 @@ def make_profile(
     names = layout.ch_names and tuple(n if isinstance(n, str) else n[0] for n in layout.ch_names)
     found = None if codes is None else _order_of(codes, recordings, len(classes))
     return replace(
-        profile, ch_names=names, sfreq=layout.sfreq, order=found, convolutions=tuple(convolutions)
+        profile,
+        ch_names=names,
+        sfreq=layout.sfreq,
+        order=found,
+        convolutions=tuple(convolutions),
+        unrepeated=source.unrepeated,
     )
+
+
+def _in_the_networks_order(
+    classes: np.ndarray, codes: np.ndarray, rows: np.ndarray, predicted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Check labels that were only assumed to be in the order of the outputs, by the predictions."""
+    if set(stages := class_names(classes)) == set(STAGES) and stages != STAGES:
+        # Names of sleep stages may be in braindecode's order, as well as in that of the alphabet.
+        order = np.array([stages.index(stage) for stage in STAGES])
+        recoded = np.where(codes == UNSCORED, UNSCORED, order.argsort()[codes])
+        if np.mean(recoded[rows] == predicted) >= np.mean(codes[rows] == predicted):
+            classes, codes = classes[order], recoded
+    # Numbers say their order themselves, and names do not.
+    margin = 0.2 if classes.dtype.kind in "iuf" else 0.05
+    if (likelier := likelier_order(len(classes), codes[rows], predicted, margin)) is not None:
+        raise ValueError(order_in_doubt(classes, likelier))
+    return classes, codes
 
 
 def _order_of(codes: np.ndarray, recordings: list[np.ndarray], n_classes: int) -> OrderName | None:

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch.utils.data import Dataset
+from sklearn.base import clone
+from skorch import NeuralNet
+from torch.utils.data import WeightedRandomSampler
 
-from ...inputs import Sequences, Windows, as_windows
+from ...inputs import Sequences
 from ...inputs.datasets import target_transform
 from .models import unwrapped
 
@@ -51,15 +53,24 @@ def _labelled_window(dataset: Any, n_windows: int) -> int | None:
     return moved[0] if not same.ndim and len(moved) == 1 else None
 
 
-def is_its_dataset(sampler: Any, X: Any, windows: Windows, codes: np.ndarray) -> bool:
-    """Tell whether a sampler can train on ``X`` as it is: its rows, values and labels."""
-    if not isinstance(X, Dataset) or len(getattr(sampler, "metadata", windows)) != len(windows):
-        return False
-    stored, prepared = (rows.read(0, 1) for rows in (as_windows(X), windows))
-    is_changed = stored.shape != prepared.shape or not np.allclose(stored, prepared, 1e-4, 0, True)
-    if windows.layout.steps and is_changed:
-        return False
-    return np.array_equal(windows.labels(), codes) and codes.min() >= 0  # type: ignore[arg-type]
+def for_rows(estimator: NeuralNet, rows: np.ndarray, n_rows: int) -> NeuralNet:
+    """Clone an estimator to be trained on some of the rows that its sampler was made for."""
+    estimator = clone(estimator)
+    if len(rows) == n_rows or sequence_sampler(estimator) is not None:
+        return estimator
+    for name in ("iterator_train__sampler", "iterator_train__batch_sampler"):
+        if (sampler := getattr(estimator, name, None)) is None:
+            continue
+        if not (isinstance(sampler, WeightedRandomSampler) and len(sampler.weights) == n_rows):
+            raise ValueError(
+                f"The estimator's {type(sampler).__name__} draws from all rows, and here it is "
+                "trained on some: those of a fold, or the scored ones. Only a "
+                "WeightedRandomSampler with a weight for each row can follow that. Use one, or "
+                "drop the sampler."
+            )
+        sampler.num_samples = max(sampler.num_samples * len(rows) // n_rows, 1)
+        sampler.weights = sampler.weights[rows]
+    return estimator
 
 
 def rebuilt(sampler: Any, recordings: np.ndarray, codes: np.ndarray, seed: int | None) -> Any:

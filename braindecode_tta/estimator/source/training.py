@@ -1,4 +1,4 @@
-"""Train a clone of an estimator on the source data."""
+"""Train a clone of an estimator as it would train itself: on the user's own object, if it can."""
 
 import random
 import warnings
@@ -10,18 +10,23 @@ import mne
 import numpy as np
 import torch
 from sklearn.base import clone
-from skorch import NeuralNet
-from torch.utils.data import Dataset, Subset
+from skorch import NeuralNet, NeuralNetBinaryClassifier
+from skorch.helper import SliceDataset
+from torch.utils.data import Dataset
 
 from ...inputs import Sequences, Windows
+from ...inputs.datasets import with_own_transforms
 from ...inputs.sequences import Framing
 from ...network import Network
 from ...network.shapes import declared
 from ...supervised.labels import UNSCORED, encode, scored
-from .samplers import is_its_dataset, rebuilt, sequence_sampler
+from .data import SourceData, subset
+from .samplers import for_rows, rebuilt, sequence_sampler
 
 # What torch's losses leave out.
 _IGNORED = -100
+# An augmentation that changes one window in ten shows among this many.
+_ENOUGH_DRAWS = 64
 
 
 @contextmanager
@@ -41,40 +46,37 @@ def seeded(seed: int | None) -> Iterator[None]:
 
 
 def train(
-    estimator: NeuralNet,
-    X: Any,
-    windows: Windows,
-    y: np.ndarray | None,
-    recordings: list[np.ndarray],
-    sequence: Sequences | None,
-    seed: int | None,
+    estimator: NeuralNet, source: SourceData, seed: int | None
 ) -> tuple[NeuralNet, np.ndarray]:
     """Train a clone on the scored windows; give it with the labels of its first outputs."""
+    name, y = type(estimator).__name__, source.labels
     if y is None:
         raise ValueError(
-            f"Training {type(estimator).__name__} requires y to be passed, but the target y is "
+            f"Training {name} requires y to be passed, but the target y is "
             "None. Pass labels, or wrap a trained estimator in FrozenEstimator."
         )
     if estimator.initialized_:
-        warnings.warn(
-            f"The {type(estimator).__name__} has weights already, and fit trains a clone of it "
-            "again. To keep them and only profile the source, wrap it in FrozenEstimator.",
-            stacklevel=3,
+        raise ValueError(
+            f"The {name} has weights already, and fit would train a clone of it afresh. To keep "
+            "them and only profile the source, wrap it in FrozenEstimator. To fine-tune them, put "
+            f"its module_ into a new {name}. To start afresh, build the network again."
         )
     classes, codes = encode(y, _known_classes(estimator, y))
+    _require_two_classes(codes)
+    with seeded(None):  # looking at the data must not change what training draws
+        if sequence_sampler(estimator) is not None:
+            untrained, data, targets = _for_its_sampler(estimator, source, codes, seed)
+        elif source.sequence is not None:
+            untrained, data, targets = clone(estimator), *_in_sequences(estimator, source, codes)
+        else:
+            untrained, data, targets = _single_windows(estimator, source, codes)
+    with seeded(seed):
+        return untrained.fit(data, targets), classes
+
+
+def _require_two_classes(codes: np.ndarray) -> None:
     if len(np.unique(codes[codes != UNSCORED])) < 2:
         raise ValueError("Training needs usable windows of two classes or more, not one class.")
-    with seeded(seed):
-        if (sampler := sequence_sampler(estimator)) is not None:
-            if is_its_dataset(sampler, X, windows, codes):
-                return clone(estimator).fit(X, None), classes
-            assert sequence is not None
-            return _with_new_sampler(estimator, windows, codes, recordings, sequence, seed), classes
-        if sequence is None:
-            data, targets = _single_windows(X, windows, codes)
-        else:
-            data, targets = _in_sequences(estimator, windows, codes, recordings, sequence)
-        return clone(estimator).fit(data, targets), classes
 
 
 def _known_classes(estimator: NeuralNet, y: np.ndarray) -> np.ndarray:
@@ -88,33 +90,50 @@ def _known_classes(estimator: NeuralNet, y: np.ndarray) -> np.ndarray:
     return np.arange(head) if head and set(known.tolist()) <= set(range(head)) else known
 
 
-def _finite(data: np.ndarray) -> np.ndarray:
-    finite = np.isfinite(data).reshape(len(data), -1).all(1)
-    if not finite.all():
-        message = f"{(~finite).sum()} windows hold NaN or inf, and were left out of training."
-        warnings.warn(message, stacklevel=5)
-    return finite
+def _single_windows(
+    estimator: NeuralNet, source: SourceData, codes: np.ndarray
+) -> tuple[NeuralNet, Any, np.ndarray]:
+    X, windows = source.X, source.windows
+    rows = np.flatnonzero((codes != UNSCORED) & _finite_windows(windows))
+    _require_two_classes(codes[rows])
+    dtype, shape = _input_of(estimator, windows.window_shape)
+    is_binary = isinstance(estimator, NeuralNetBinaryClassifier)
+    targets = codes[rows].astype(dtype) if is_binary else codes[rows]
+    if shape == windows.window_shape and _takes(estimator, source, codes):
+        data = subset(X, windows, rows)
+    elif isinstance(X, Dataset | SliceDataset) and _is_drawn_anew(windows):
+        data = _Rows(windows.take(rows), targets, dtype, shape)
+    else:
+        data = np.array(windows.gather(rows), dtype).reshape(-1, *shape)
+    return for_rows(estimator, rows, len(windows)), data, targets
 
 
-def _single_windows(X: Any, windows: Windows, codes: np.ndarray) -> tuple[Any, np.ndarray]:
-    """Keep MNE's and braindecode's objects where they will do: they size the module."""
-    rows = np.flatnonzero(codes != UNSCORED)
-    is_whole, first = len(rows) == len(codes), windows.read(0, 1)[0]
-    if isinstance(X, mne.BaseEpochs) and len(set(X.get_channel_types())) == 1:
-        if np.array_equal(X.get_data(item=[0], units="uV", verbose="error")[0], first):
-            return X.copy() if is_whole else X[rows], codes[rows]
-    elif isinstance(X, Dataset) and np.array_equal(windows.labels(), codes):  # type: ignore[arg-type]
-        stored = all(
-            np.array_equal(X[row][0], windows.read(row, row + 1)[0])
-            for row in np.unique(windows.recording_ids(), return_index=True)[1].tolist()
-        )
-        if stored:
-            return X if is_whole else Subset(X, rows.tolist()), codes[rows]
-    data = np.array(windows.gather(rows), dtype=np.float32)
-    finite = _finite(data)
-    if len(np.unique(codes[rows][finite])) < 2:
-        raise ValueError("Training needs usable windows of two classes or more, not one class.")
-    return (data, codes[rows]) if finite.all() else (data[finite], codes[rows][finite])
+def _takes(estimator: NeuralNet, source: SourceData, codes: np.ndarray) -> bool:
+    """Tell whether an estimator can read ``X`` itself, and then gets these windows and labels."""
+    X, is_braindecodes = source.X, hasattr(estimator, "signal_args_set_")
+    if isinstance(X, mne.BaseEpochs):
+        return is_braindecodes and len(set(X.get_channel_types())) == 1 and source.is_as_stored
+    if not (isinstance(X, Dataset) and np.array_equal(source.windows.labels(), codes)):  # type: ignore[arg-type]
+        return False
+    # braindecode's items have an index too, which only its own estimators drop.
+    is_pair = len(with_own_transforms(X)[0]) == 2
+    return (is_braindecodes or is_pair) and source.is_as_stored
+
+
+def _is_drawn_anew(windows: Windows) -> bool:
+    """Tell windows that an augmentation changes at each reading, if only at times."""
+    return not np.array_equal(*(windows.read(0, _ENOUGH_DRAWS) for _ in range(2)), equal_nan=True)
+
+
+def _input_of(estimator: NeuralNet, window_shape: tuple[int, ...]) -> tuple[Any, tuple[int, ...]]:
+    """Give the precision and the shape of a row that an estimator's module takes."""
+    try:
+        network = Network(clone(estimator).initialize().module_, window_shape)
+    except (ValueError, TypeError):  # its sizes come from the data, or fit names what is wrong
+        return np.float32, window_shape
+    dtype = np.float64 if network.dtype == torch.float64 else np.float32
+    is_image = network.contract.input_shape == (1, *window_shape)
+    return dtype, (1, *window_shape) if is_image else window_shape
 
 
 def _framing(estimator: NeuralNet, windows: Windows, sequence: Sequences) -> Framing:
@@ -131,40 +150,44 @@ def _framing(estimator: NeuralNet, windows: Windows, sequence: Sequences) -> Fra
 
 
 def _finite_windows(windows: Windows) -> np.ndarray:
-    peaks = [np.abs(x).reshape(len(x), -1).max(1) for x in windows.blocks(256)]
-    return _finite(np.concatenate(peaks))
+    is_finite = np.concatenate(
+        [np.isfinite(x).reshape(len(x), -1).all(1) for x in windows.blocks(256)]
+    )
+    if not is_finite.all():
+        message = f"{(~is_finite).sum()} windows hold NaN or inf, and were left out of training."
+        warnings.warn(message, stacklevel=5)
+    return is_finite
 
 
-def _with_new_sampler(
-    estimator: NeuralNet,
-    windows: Windows,
-    codes: np.ndarray,
-    recordings: list[np.ndarray],
-    sequence: Sequences,
-    seed: int | None,
-) -> NeuralNet:
-    """Train on other windows than the sampler was made for, such as those of one fold."""
-    framing = _framing(estimator, windows, sequence)
+def _for_its_sampler(
+    estimator: NeuralNet, source: SourceData, codes: np.ndarray, seed: int | None
+) -> tuple[NeuralNet, Any, np.ndarray | None]:
+    """Give a sampler of sequences its own dataset, or make it again for these windows."""
+    windows, sampler = source.windows, sequence_sampler(estimator)
+    is_its_own = isinstance(source.X, Dataset) and codes.min() >= 0
+    is_its_own &= len(getattr(sampler, "metadata", windows)) == len(windows)
+    if is_its_own and _takes(estimator, source, codes):
+        return clone(estimator), source.X, None
+    assert source.sequence is not None
+    framing = _framing(estimator, windows, source.sequence)
     # As in braindecode's own datasets, unscored windows are not there.
     is_kept = _finite_windows(windows) & (codes != UNSCORED)
-    kept = [rows[is_kept[rows]] for rows in recordings]
+    kept = [rows[is_kept[rows]] for rows in source.recordings]
     kept = [rows for rows in kept if len(rows) >= framing.length]
     if not kept:
         raise ValueError(f"No recording has the {framing.length} scored windows of one sequence.")
     rows, numbers = np.concatenate(kept), np.arange(len(kept)).repeat(list(map(len, kept)))
-    sampler = rebuilt(sequence_sampler(estimator), numbers, codes[rows], seed)
+    sampler = rebuilt(sampler, numbers, codes[rows], seed)
     data = _Sampled(windows.take(rows), codes[rows], framing.behind if framing.is_row else None)
-    return clone(estimator).set_params(iterator_train__sampler=sampler).fit(data, codes[rows])
+    return clone(estimator).set_params(iterator_train__sampler=sampler), data, codes[rows]
 
 
 def _in_sequences(
-    estimator: NeuralNet,
-    windows: Windows,
-    codes: np.ndarray,
-    recordings: list[np.ndarray],
-    sequence: Sequences,
+    estimator: NeuralNet, source: SourceData, codes: np.ndarray
 ) -> tuple[Dataset, np.ndarray]:
     """Frame the source as the adapter will frame the target."""
+    windows, recordings, sequence = source.windows, source.recordings, source.sequence
+    assert sequence is not None
     framing, finite = _framing(estimator, windows, sequence), _finite_windows(windows)
     frames = np.concatenate(
         [
@@ -177,6 +200,22 @@ def _in_sequences(
     targets = np.where(targets == UNSCORED, _IGNORED, targets)[has_label]
     # skorch stratifies its validation split by one label per row, and learns the classes there.
     return _Frames(windows, frames[has_label], targets), targets.reshape(len(targets), -1).max(1)
+
+
+class _Rows(Dataset):
+    """Windows that are read at each epoch of training, so that their augmentation is drawn anew."""
+
+    def __init__(
+        self, windows: Windows, targets: np.ndarray, dtype: Any, shape: tuple[int, ...]
+    ) -> None:
+        self._windows, self._targets, self._dtype, self._shape = windows, targets, dtype, shape
+
+    def __len__(self) -> int:
+        return len(self._targets)
+
+    def __getitem__(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        x = np.array(self._windows.read(index, index + 1), self._dtype)
+        return x.reshape(self._shape), self._targets[index]
 
 
 class _Frames(Dataset):

@@ -1,5 +1,6 @@
 """Check what a review is given, and reduce the windows to what it keeps of them."""
 
+from dataclasses import replace
 from typing import Any
 
 import mne
@@ -65,7 +66,7 @@ def one_recording(X: Any, n_windows: int) -> Windows:
     if is_list_of_recordings(X):
         _require_count_of_one(len(X))
         (X,) = X
-    layout = Layout()
+    layout = Layout(use="look")
     if isinstance(X, mne.io.BaseRaw):
         lengths = (30, int(X.duration / n_windows), X.duration / n_windows)
         length = next(s for s in lengths if s and int(X.duration / s + 1e-6) == n_windows)
@@ -74,7 +75,7 @@ def one_recording(X: Any, n_windows: int) -> Windows:
                 f"X lasts {X.duration:g} s, which fits {n_windows} rows of probabilities in no "
                 "usual length of window. Pass the Raw that was staged, or its Epochs."
             )
-        layout = Layout(window=length)
+        layout = replace(layout, window=length)
     require_one(windows := as_windows(X, layout, offline=True))
     if len(windows) != n_windows:
         raise ValueError(f"X has {len(windows)} windows, and probabilities has {n_windows} rows.")

@@ -184,14 +184,6 @@ class Review:
         probabilities[is_answered] = np.eye(len(self.classes_))[self._answers[is_answered]]
         return probabilities
 
-    def errors_left(self) -> float:
-        """Give the number of wrong windows that the probabilities expect among the unanswered.
-
-        It is rough: several times too low before the first answers, and up to twice too high
-        after many. Only an audit measures.
-        """
-        return float((1 - self.predict_proba().max(1))[self._is_open()].sum())
-
     def audit(self, n: int = 40) -> np.ndarray:
         """Draw windows at random, for :meth:`agreement`. It replaces any earlier audit.
 
