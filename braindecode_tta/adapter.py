@@ -43,6 +43,7 @@ from .supervised import labels as labelling
 from .supervised.calibration import Calibration
 from .supervised.review import Review
 from .supervised.review.given import measured, require_one
+from .utils.alignment import ALIGNMENTS, AlignName
 from .utils.bands import USUAL_RATE
 from .utils.checks import check_choice, check_parameters
 from .utils.order import ORDERS, OrderName
@@ -91,8 +92,11 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         What :meth:`calibrate` has learnt, which sets it. ``None`` takes it off again.
     order : {"interleaved", "runs"}, optional
         ``"interleaved"`` for trials whose classes are mixed, and ``"runs"`` for sleep or
-        drowsiness, where a class lasts. By default it is taken from the source's labels after
-        :meth:`fit`, else from gaps between the windows, and else guessed. See :ref:`order`.
+        drowsiness, where a class lasts. By default it is guessed from the recording. See
+        :ref:`order`.
+    align : {"euclid", "riemann"}, optional
+        Whiten each recording by its arithmetic or geometric mean covariance: whole in :meth:`fit`
+        and offline, and by the windows so far online. The network must be trained on such data.
 
     Attributes
     ----------
@@ -141,6 +145,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         signal: Signal | None = None,
         calibration: Calibration | None = None,
         order: OrderName | None = None,
+        align: AlignName | None = None,
     ) -> None:
         self.model = model
         self.method = method
@@ -156,6 +161,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         self.signal = signal
         self.calibration = calibration
         self.order = order
+        self.align = align
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Train the model if it is an estimator that is not frozen, and profile the source.
@@ -168,17 +174,19 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             Their labels; -1 or -2 marks an unscored window. By default those of the dataset or,
             for a trained model, its own predictions.
         groups : array-like, shape (n,), optional
-            Recording ids. Transitions are counted within recordings.
+            As for :meth:`predict`. Transitions are counted within recordings.
 
         Returns
         -------
         self : TestTimeAdapter
             The fitted adapter.
         """
-        self._settings()
+        self.checked_settings()
         with seeded(None):  # a dataset may draw random numbers as it is read
             sequence = resolve_sequence(self.sequence)
-            source = SourceData(self.model, X, y, groups, sequence, self.signal, self.output)
+            source = SourceData(
+                self.model, X, y, groups, sequence, self.signal, self.output, self.align
+            )
         if not len(source.windows):
             raise ValueError("X holds no windows. fit needs source data.")
         if source.windows.window_shape == (1,):
@@ -226,8 +234,10 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             that have names are picked and ordered by them, another rate is resampled, and a
             ``Raw`` is cut into windows.
             A list of arrays, ``Epochs`` or ``Raw`` is a list of recordings.
-        groups : array-like, shape (n,), optional
-            Recording ids. By default those of the dataset; otherwise ``X`` is one recording.
+        groups : array-like of shape (n,), str or list of str, optional
+            Recording ids, or columns of a dataset's description or of ``Epochs.metadata``. By
+            default, rows with the same ``subject`` and ``session`` are one recording. Without a
+            session, each part of a dataset or list is one.
 
         Returns
         -------
@@ -307,7 +317,8 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         -------
         DataFrame
             A row per window, in the order of ``X``: ``recording``, ``window`` (its number
-            there), ``prediction``, ``confidence``, ``entropy`` (nats), ``proba_<label>``,
+            there), its ``onset`` in seconds and its ``trial`` where ``X`` states them,
+            ``prediction``, ``confidence``, ``entropy`` (nats), ``proba_<label>``,
             ``bad``, ``updated`` and ``rolled_back``, then the method's own columns.
         """
         return self._run(X, groups, partial(run_recording, tracing=True)).trace()
@@ -353,12 +364,11 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         require_one(windows := recipe.windows(X).loaded())
         results = self._run(X, None, windows=windows)
         ((_, rows, outcome),), classes = results.recordings, results.classes
-        bands, covariances, _ = measured(windows, recipe.layout.sfreq or USUAL_RATE)
+        measures, _ = measured(windows, recipe.layout.sfreq or USUAL_RATE)
         is_usable = np.isin(np.arange(len(windows)), rows[outcome.answers[0]])
         probabilities = recipe.decision.centred(results.probabilities())
-        order = recipe.order_in(windows).overall(len(windows))[0]
-        parts = bands, probabilities, is_usable, windows.gaps(), classes, self._seed()
-        return Review.from_parts(*parts, order=order, covariances=covariances)
+        parts = measures, probabilities, is_usable, windows.links(), classes, self._seed()
+        return Review.from_parts(*parts, order=recipe.order)
 
     def calibrate(self, X: Any, y: Any = None, groups: Any = None, subjects: Any = None) -> Self:
         """Learn a lab, or one person, from recordings that are scored in full or in part.
@@ -375,8 +385,8 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         groups : array-like, shape (n,), optional
             As for :meth:`predict`.
         subjects : array-like, shape (n,), optional
-            The person behind each window. By default the ``subject`` in a braindecode dataset's
-            description; failing that, each recording is taken for another person.
+            The person behind each window. By default the ``subject`` that ``X`` describes;
+            failing that, each recording is taken for another person.
 
         Returns
         -------
@@ -416,8 +426,8 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
     def save(self, path: PathLike) -> None:
         """Write the weights, profile, calibration and settings to one file, atomically.
 
-        The file holds no pickle, and no signal. ``device``, ``n_jobs`` and ``verbose`` belong to
-        the machine, and are not kept.
+        The file holds no pickle, and no signal but for 16 means a channel of the trials in one
+        person's calibration. ``device``, ``n_jobs`` and ``verbose`` are not kept.
 
         Parameters
         ----------
@@ -549,10 +559,15 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         held = Portable.open(state.pop("_models"))
         super().__setstate__({**state, **held})
 
-    def _settings(self) -> tuple[Method, Median | HMM | None]:
+    def checked_settings(self) -> tuple[Method, Median | HMM | None]:
+        """Check the parameters, and give the method and the smoother.
+
+        :meta private:
+        """
         models.unwrapped(self.model)
         check_choice("mode", self.mode, ("online", "offline"))
         check_choice("order", self.order, ORDERS)
+        check_choice("align", self.align, ALIGNMENTS)
         check_output(self.output)
         resolve_sequence(self.sequence)
         resolve_signal(self.signal)
@@ -583,7 +598,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
 
         :meta private:
         """
-        method, smoothing = self._settings()
+        method, smoothing = self.checked_settings()
         model, given = getattr(self, "model_", self.model), resolve_sequence(self.sequence)
         sequence, fitted = sequence_of(model, given, X), getattr(self, "sequence_", None)
         if sequence and fitted and sequence.n_windows == fitted.n_windows:
@@ -604,6 +619,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
             self.calibration,
             self.order,
             models.decision_of(model),
+            self.align,
         )
 
     def _run(

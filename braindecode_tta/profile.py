@@ -11,7 +11,7 @@ from torch import Tensor
 from .migrations.profiles import upgraded_profile
 from .utils import storage
 from .utils.order import OrderName
-from .utils.spectra import log_amplitude, log_spectra, power_spectra
+from .utils.spectra import Welch, log_amplitude, log_spectra
 from .utils.storage import PathLike
 
 
@@ -46,11 +46,14 @@ class SourceProfile:
     sfreq : float or None
         The sampling rate in Hz, if the source data gave it.
     order : {"interleaved", "runs"} or None
-        The order of the classes in the source's labels, if there were enough to show it.
+        The order of the classes in the source's labels, if there were enough to show it. It says
+        nothing of a new recording.
     convolutions : tuple of ndarray
         For a network with no BatchNorm layer, the mean and variance after each convolution.
     unrepeated : tuple of str
         The preprocessing steps of the source data that no ``Signal`` can repeat.
+    align : {"euclid", "riemann"} or None
+        How the source's recordings were whitened.
     """
 
     classes: np.ndarray
@@ -67,6 +70,7 @@ class SourceProfile:
     order: OrderName | None = None
     convolutions: tuple[np.ndarray | None, ...] = field(default=(), repr=False)
     unrepeated: tuple[str, ...] = ()
+    align: str | None = None
 
     def save(self, path: PathLike) -> None:
         """Write the profile atomically, with a format version and no pickle.
@@ -125,6 +129,7 @@ def summarise(
     classes: np.ndarray,
     window_shape: tuple[int, ...],
     fingerprint: str,
+    welch: Welch,
 ) -> SourceProfile:
     """Make a profile in one pass, from blocks of (windows, outputs, class weights, rows)."""
     counts, outputs = np.zeros(len(classes)), np.zeros(len(classes))
@@ -133,7 +138,7 @@ def summarise(
     amplitude = 0.0
     last_label, last_row = 0, -2
     for x, probabilities, membership, rows in blocks:
-        power = power_spectra(x)
+        power = welch(x)
         spectrum = log_spectra(power)
         spectra = spectra + np.tensordot(membership.T, np.nan_to_num(spectrum), 1)
         weight = weight + np.tensordot(membership.T, np.isfinite(spectrum), 1)

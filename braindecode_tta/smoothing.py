@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 
 from .profile import SourceProfile
 from .utils.checks import Count, Fraction, check_choice, check_parameters, check_value
+from .utils.order import INTERLEAVED, is_sorted_by_class, order_of_labels
 from .utils.stateful import Stateful
 
 __all__ = ["HMM", "Median"]
@@ -90,6 +91,7 @@ class HMM(BaseEstimator):
             if not (np.isfinite(matrix).all() and (matrix >= 0).all() and matrix.sum(1).all()):
                 raise ValueError("transitions must be finite, non-negative and have no empty row.")
         elif profile is not None:
+            _require_time_order(profile.transition_counts)
             matrix = profile.transition_counts + 1
         else:
             raise ValueError(
@@ -111,6 +113,17 @@ def resolve_smoothing(smoothing: Any) -> Median | HMM | None:
         return smoothing
     check_choice("smoothing", smoothing, (None, "median", "hmm"))
     return None if smoothing is None else {"median": Median, "hmm": HMM}[smoothing]()
+
+
+def _require_time_order(counts: np.ndarray) -> None:
+    is_shuffled = order_of_labels(counts) == INTERLEAVED
+    if is_shuffled or is_sorted_by_class(counts):
+        found = "do not come in runs" if is_shuffled else "are sorted by class"
+        raise ValueError(
+            f"smoothing='hmm' learns from source labels in time order, and these {found}. Call fit "
+            "on whole recordings in time order, or use smoothing=HMM(stay=0.9) from "
+            "braindecode_tta.smoothing. Do not smooth interleaved trials."
+        )
 
 
 def _normalised(values: np.ndarray) -> np.ndarray:

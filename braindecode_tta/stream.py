@@ -27,6 +27,7 @@ from .supervised.review.given import checked_labels, checked_positions
 from .utils import storage
 from .utils.bands import USUAL_RATE
 from .utils.shapes import ShapeError, canonical
+from .utils.spectra import Welch
 from .utils.stateful import StateTree
 from .utils.storage import PathLike
 
@@ -41,7 +42,7 @@ class Stream:
 
     _engine: Engine | None
     _kept: list[np.ndarray]
-    _kept_gaps: list[np.ndarray]
+    _kept_links: list[np.ndarray]
     # For each block that is kept offline, whether it still lacks the scale of the Signal.
     _kept_unscaled: list[bool]
     # One cuts samples. With a Signal, the other joins the windows of one push to the next.
@@ -56,7 +57,10 @@ class Stream:
         resume: PathLike | None = None,
         info: mne.Info | None = None,
         layout: Layout | None = None,
+        names: np.ndarray | None = None,
     ) -> None:
+        # The labels that tell takes, where they are not the recipe's.
+        self._names = names
         # The model may go on training while the stream lives.
         self._recipe = replace(recipe, module=copy_module(recipe.module))
         if info is not None and not isinstance(info, mne.Info):
@@ -88,14 +92,13 @@ class Stream:
                 "push them, or call predict, which does."
             )
         self._answered = self._answered[:0]
-        gaps, size = self._clock.gaps(rows), engine.read_size
-        engine.order.n_apart = self._clock.n_apart
+        links, size = self._clock.links(rows), engine.read_size
         if any(part.layout.steps for part in rows.parts):
-            outputs = [self._feed_cut(self._joined(rows, gaps))]
+            outputs = [self._feed_cut(self._joined(rows, links))]
         else:
             outputs = [self._feed_cut(self._joiner.finish())] if self._joiner else []
             outputs += [
-                self._feed(rows.read(start, start + size), gaps[start : start + size])
+                self._feed(rows.read(start, start + size), links[start : start + size])
                 for start in range(0, max(len(rows), 1), size)
             ]
         self._warn(engine, rows.warnings)
@@ -132,7 +135,7 @@ class Stream:
         """Take the labels of windows that were pushed. Later outputs use them, with any method.
 
         Labels may come late and in any order, and a second one replaces the first. They may reach
-        back 512 windows, and those of the latest 256 windows that have one are kept. The network
+        back 512 windows, and those of the latest 1024 windows that have one are kept. The network
         and the method never see them: they correct its outputs, as the answers of a review do.
 
         Parameters
@@ -155,8 +158,9 @@ class Stream:
                 )
             return self
         rows = checked_positions(positions, n_pushed)
-        columns = checked_labels(labels, self._recipe.classes(engine.network.n_classes), len(rows))
-        self._feedback.tell(rows, columns, engine.order)
+        own = self._recipe.classes(engine.network.n_classes)
+        columns = checked_labels(labels, own if self._names is None else self._names, len(rows))
+        self._feedback.tell(rows, columns)
         return self
 
     @property
@@ -190,16 +194,15 @@ class Stream:
         ready = [self._feed_cut(c.finish()) for c in (self._cutter, self._joiner) if c]
         if self._recipe.offline:
             self._scale_kept()
-            engine = Engine(self._recipe, engine.given_shape)
-            engine.order.n_apart = self._clock.n_apart if self._clock.n_windows else 0
+            engine = Engine(self._recipe, engine.given_shape, welch=engine.welch)
             kept = np.concatenate([engine.no_windows(), *self._kept])
-            gaps = np.concatenate([np.zeros(0, bool), *self._kept_gaps])
-            outcome, first = engine.run(Windows(kept), gaps=gaps), self._feedback.n_pushed
-            self._feedback.admit(kept.reshape(len(kept), *canonical(engine.given_shape)), gaps)
+            links = np.concatenate([np.zeros(0, int), *self._kept_links])
+            outcome, first = engine.run(Windows(kept), links=links), self._feedback.n_pushed
+            shaped = kept.reshape(len(kept), *canonical(engine.given_shape))
             usable = first + outcome.answers[0]
-            output = self._feedback.corrected(outcome.probabilities, usable, engine.order, True)
+            output = self._feedback.take(shaped, links, outcome.probabilities, usable, True)
             if self._kept:
-                self._engine, self._kept, self._kept_gaps, self._kept_unscaled = engine, [], [], []
+                self._engine, self._kept, self._kept_links, self._kept_unscaled = engine, [], [], []
         else:
             output = np.concatenate([*ready, self._push(engine.no_windows(), None)])
         self._warn(engine)
@@ -207,14 +210,16 @@ class Stream:
 
     def reset(self) -> None:
         """Start a new recording from the source model. It drops labels and unanswered windows."""
-        self._feedback = Feedback(self._layout.sfreq or USUAL_RATE)
-        self._engine, self._kept, self._kept_gaps, self._said = None, [], [], set()
+        self._feedback = Feedback(self._layout.sfreq or USUAL_RATE, self._recipe.order)
+        self._engine, self._kept, self._kept_links, self._said = None, [], [], set()
         self._clock, self._answered = Clock(), np.zeros(0, int)
         self._cutter, self._joiner, self._kept_unscaled = None, None, []
         if self._info is not None:
             preparation = Preparation(Channels.of_info(self._info, owner="info"), self._layout)
             self._cutter, layout = Cutter(preparation, self._recipe.offline), preparation.layout
-            self._engine = Engine(self._recipe, (layout.n_chans or 0, layout.n_times or 0))
+            shape = layout.n_chans or 0, layout.n_times or 0
+            welch = self._recipe.welch(shape[1], layout.sfreq)
+            self._engine = Engine(self._recipe, shape, welch=welch)
             self._engine.ch_names = preparation.labels
 
     def save(self, path: PathLike) -> None:
@@ -222,7 +227,8 @@ class Stream:
 
         The file holds no pickle. It may hold raw signal: samples that wait for their window,
         filter, block or sequence, those behind a robust scale, and any that a method keeps. It has
-        the labels, and the band amplitudes and covariances of the windows that a label may reach.
+        the labels, and of each window that a label may reach its band amplitudes, covariances and
+        16 means a channel.
 
         Parameters
         ----------
@@ -233,9 +239,10 @@ class Stream:
         content = {
             "identity": self._identity(),
             "window_shape": engine and engine.given_shape,
+            "welch": engine and astuple(engine.welch),
             "engine": None if engine is None or self._recipe.offline else engine.state_dict(),
             "kept": self._kept,
-            "kept_gaps": self._kept_gaps,
+            "kept_links": self._kept_links,
             "said": sorted(self._said),
             "clock": StateTree(self._clock).to_save(),
             "cutter": self._cutter and StateTree(self._cutter).to_save(),
@@ -246,7 +253,7 @@ class Stream:
             and (self._joiner.description(), StateTree(self._joiner).to_save()),
         }
         if engine is not None and content["engine"] and is_plugin(engine):
-            resumed = Engine(self._recipe, engine.given_shape)
+            resumed = Engine(self._recipe, engine.given_shape, welch=engine.welch)
             resumed.load_state_dict(engine.state_dict())
             require_whole(engine, resumed)
         storage.write(path, "stream", content)
@@ -258,12 +265,12 @@ class Stream:
         -------
         torch.nn.Module
             In evaluation mode and without gradients. It adapts no further, and has none of the
-            calibration, the smoothing and the labels.
+            calibration, the smoothing, the labels and the recording's own decoder.
         """
         with torch.inference_mode(False), torch.no_grad():
             if self._engine is None:
                 return copy_module(self._recipe.module).eval().requires_grad_(False)
-            return self._engine.state.export().eval()
+            return self._engine.export().eval()
 
     def _as_rows(self, windows: Any) -> Windows:
         """Tell one window from several, and start the engine at the first push."""
@@ -287,17 +294,17 @@ class Stream:
         errors = []
         for rows in candidates:
             try:
-                self._engine = Engine(self._recipe, rows.window_shape)
+                self._engine = Engine.of(self._recipe, rows)
             except ShapeError as error:
                 errors.append(error)
             else:
                 return rows
         raise errors[0]
 
-    def _joined(self, rows: Windows, gaps: np.ndarray) -> Cut:
+    def _joined(self, rows: Windows, links: np.ndarray) -> Cut:
         """Prepare described windows as if all pushes were one recording."""
         assert self._engine is not None
-        is_first = np.diff(rows.recording_ids(), prepend=-1) != 0
+        is_first = np.diff(rows.owners(), prepend=-1) != 0
         is_first[:: self._engine.read_size] = True
         for run in np.split(np.arange(len(rows)), np.flatnonzero(is_first))[1:]:
             ((part, own),) = rows.take(run).rows_by_part()
@@ -307,11 +314,11 @@ class Stream:
                 yield from self._joiner.finish() if self._joiner else ()
                 self._joiner = Cutter(part.data.preparation, self._recipe.offline)
             recorded = part.data.as_recorded(own)
-            yield from self._joiner.add_windows(recorded, part.onsets[own], gaps[run])
+            yield from self._joiner.add_windows(recorded, part.onsets[own], links[run])
 
     def _feed_cut(self, cut: Cut) -> np.ndarray:
         assert self._engine is not None
-        outputs = [self._feed(windows, gaps, is_cut=True) for windows, gaps in cut]
+        outputs = [self._feed(windows, links, is_cut=True) for windows, links in cut]
         return np.concatenate([np.empty((0, self._engine.network.n_classes)), *outputs])
 
     def _scale_kept(self) -> None:
@@ -334,27 +341,25 @@ class Stream:
             names["places"] = storage.plain([np.nan_to_num(ch["loc"][:3]) for ch in info["chs"]])
         return {**names, "types": tuple(info.get_channel_types()), "sfreq": float(info["sfreq"])}
 
-    def _feed(self, windows: np.ndarray, gaps: np.ndarray, is_cut: bool = False) -> np.ndarray:
+    def _feed(self, windows: np.ndarray, links: np.ndarray, is_cut: bool = False) -> np.ndarray:
         engine = self._engine
         assert engine is not None
         if not self._recipe.offline:
-            return self._push(windows, gaps)
+            return self._push(windows, links)
         self._kept.append(np.array(windows).reshape(-1, *engine.given_shape))
-        self._kept_gaps.append(gaps)
+        self._kept_links.append(links)
         self._kept_unscaled.append(is_cut)
         return np.empty((0, engine.network.n_classes))
 
-    def _push(self, windows: np.ndarray, gaps: np.ndarray | None) -> np.ndarray:
-        """Give windows to the engine or, with no gaps, end its run; and apply the labels."""
+    def _push(self, windows: np.ndarray, links: np.ndarray | None) -> np.ndarray:
+        """Give windows to the engine or, with no links, end its run; and apply the labels."""
         engine = self._engine
         assert engine is not None
-        output = engine.push(windows, gaps, final=gaps is None)
-        if gaps is not None:
-            self._feedback.admit(
-                windows.reshape(len(windows), *canonical(engine.given_shape)), gaps
-            )
+        output = engine.push(windows, links)
         self._answered = np.concatenate([self._answered, engine.answered])
-        return self._feedback.corrected(output, engine.answered, engine.order)
+        shaped = windows.reshape(len(windows), *canonical(engine.given_shape))
+        links = np.zeros(0, int) if links is None else links
+        return self._feedback.take(shaped, links, output, engine.answered)
 
     def _n_pushed(self) -> int:
         """Count the whole windows so far, those that wait for a filter's margin included."""
@@ -388,6 +393,7 @@ class Stream:
             "profile": profile_digest(recipe.profile),
             "mode": recipe.mode,
             "order": recipe.order,
+            "align": recipe.align,
             "calibration": recipe.calibration and recipe.calibration.digest(),
             "sequence": recipe.sequence and storage.settings_of(recipe.sequence),
             "output": storage.plain(recipe.output),
@@ -412,8 +418,8 @@ class Stream:
         for name, present in self._identity().items():
             storage.require_same(path, name, saved["identity"][name], present)
         self._kept, self._said = list(saved["kept"]), set(saved["said"])
-        self._kept_gaps, self._kept_unscaled = (
-            list(saved["kept_gaps"]),
+        self._kept_links, self._kept_unscaled = (
+            list(saved["kept_links"]),
             list(saved["kept_unscaled"]),
         )
         StateTree(self._clock).restore(saved["clock"])
@@ -425,11 +431,12 @@ class Stream:
             description, state = saved["joiner"]
             self._joiner = Cutter.described(description, self._layout, self._recipe.offline)
             StateTree(self._joiner).restore(state)
-        if saved["window_shape"] is not None and self._engine is None:
-            self._engine = Engine(self._recipe, saved["window_shape"])
+        if saved["window_shape"] is not None:
+            self._engine = Engine(self._recipe, saved["window_shape"], welch=Welch(*saved["welch"]))
+            if self._cutter is not None:
+                self._engine.ch_names = self._cutter.preparation.labels
         if self._engine is not None and saved["engine"] is not None:
             self._engine.load_state_dict(saved["engine"])
-            self._engine.order.n_apart = self._clock.n_apart if self._clock.n_windows else 0
         self._feedback.load_state_dict(saved["feedback"])
 
 

@@ -13,8 +13,8 @@ from ..methods import Auto, Frozen
 from ..methods.auto.states import N_FEATURES, States, coherence, describe, variety
 from ..methods.auto.verdict import n_in_use, verdict
 from ..methods.auto.words import Parts, phrase
-from ..utils.order import INTERLEAVED, RUNS, order_of_labels
-from ..utils.spectra import power_spectra
+from ..utils.order import INTERLEAVED
+from ..utils.spectra import Welch
 from ..utils.usable import LARGEST, usable
 from . import Engine, Outcome, Recipe
 
@@ -23,16 +23,11 @@ _REAL_PART = 0.05
 _WARNINGS = {
     "doubtful": "The predictions are doubtful: the signal changes state, but they do not follow it "
     "(explained {explained:.2f}, with {classes} classes in use). Check the channel, the unit, "
-    "the sampling rate, and for mains hum.",
+    "the sampling rate, and for line noise.",
     "harmed": "Adaptation seems to have harmed the predictions: they follow the signal's states "
     "less well than the frozen network's (explained {explained:.2f} against {frozen:.2f}). Use "
     "method='frozen' for this recording.",
 }
-_NOT_INTERLEAVED = (
-    "The classes were taken to be interleaved, by the {basis}, but the predictions come in runs. "
-    "If the classes last, as in sleep or drowsiness, pass order='runs'. If not, pass "
-    "order='interleaved' to end this notice."
-)
 
 
 @dataclass(kw_only=True)
@@ -47,12 +42,12 @@ class Assessed(Outcome):
 
 def assess_recording(recipe: Recipe, windows: Windows, progress: Any = None) -> Assessed:
     """Run a recording with the method and without, and judge the result."""
-    engine, windows = Engine(recipe, windows.window_shape, tracing=True), windows.loaded()
+    engine, windows = Engine.of(recipe, windows, tracing=True), windows.loaded()
     outcome = frozen = engine.run(windows, progress)
     # Where auto has corrected nothing, it has been the frozen network.
     if engine.queue.n_updates or recipe.calibration or type(recipe.method) not in (Auto, Frozen):
         plain = replace(recipe, method=Frozen(), calibration=None)
-        frozen = Engine(plain, windows.window_shape).run(windows)
+        frozen = Engine.of(plain, windows).run(windows)
     judged, log_power = judge(engine, windows, outcome, frozen)
     summary = {
         "n_windows": len(windows),
@@ -81,7 +76,8 @@ def assess_probabilities(probabilities: np.ndarray, windows: Windows) -> Assesse
     filled = np.where(is_staged[:, None], probabilities, 1 / probabilities.shape[1])
     outcome = Outcome(filled, (positions, filled[positions]), {"bad": ~(is_usable & is_staged)})
     blocks = (torch.tensor(x, dtype=torch.float32) for x in windows.take(positions).blocks())
-    states, coverage, log_power = _described(blocks, len(positions))
+    welch = Welch.of(windows.window_shape[-1], windows.layout.sfreq)
+    states, coverage, log_power = _described(blocks, len(positions), welch)
     explained = float(states.explained(filled[positions]))
     summary = {"n_windows": len(windows), "n_bad": len(windows) - len(positions)}
     if summary["n_bad"]:
@@ -101,40 +97,27 @@ def judge(
     """Give the verdict with its figures, and the mean log power. Add any warning to the outcome."""
     positions, probabilities = outcome.answers
     blocks = map(engine.as_tensor, windows.take(positions).blocks(engine.read_size))
-    states, coverage, log_power = _described(blocks, len(positions))
+    states, coverage, log_power = _described(blocks, len(positions), engine.welch)
     explained = float(states.explained(probabilities))
     reference = explained + engine.summary().get("frozen_lead", 0)
     if frozen is not None:
         aligned = np.zeros_like(outcome.probabilities)
         aligned[frozen.answers[0]] = frozen.answers[1]
         reference = float(states.explained(aligned[positions]))
-    if engine.order.overall(len(windows))[0] == INTERLEAVED:
+    if engine.order.declared == INTERLEAVED:
         coverage = 0.0  # the signal's lasting states are then none of the classes
-        _check_interleaved(engine, windows, outcome)
     return _verdict(outcome, coverage, explained, reference), log_power
 
 
-def warn_of_doubts(engine: Engine, windows: Windows, outcome: Outcome) -> None:
-    """Add only the warnings of :func:`judge`. On trials those need no second look at the signal."""
-    if engine.order.overall(len(windows))[0] == INTERLEAVED:
-        _check_interleaved(engine, windows, outcome)
-    else:
-        judge(engine, windows, outcome)
-
-
-def _check_interleaved(engine: Engine, windows: Windows, outcome: Outcome) -> None:
-    basis = engine.order.overall(len(windows))[1]
-    if basis != "declared" and engine.network.batch_norms and _come_in_runs(outcome.answers[1]):
-        outcome.complaints.append(_NOT_INTERLEAVED.format(basis=basis))
-
-
-def _described(blocks: Iterable[torch.Tensor], n_windows: int) -> tuple[States, float, np.ndarray]:
+def _described(
+    blocks: Iterable[torch.Tensor], n_windows: int, welch: Welch
+) -> tuple[States, float, np.ndarray]:
     """Give a recording's lasting states, their coverage, and its mean log power."""
     pieces, log_power = [np.zeros((0, N_FEATURES))], np.zeros((1, 1))
     for x in blocks:
         # A method that goes on with one modality answers for windows whose other one is broken.
-        power = power_spectra(x if x.sum().abs() < LARGEST else x.where(x.abs() < LARGEST, 0))
-        pieces.append(describe(power))
+        power = welch(x if x.sum().abs() < LARGEST else x.where(x.abs() < LARGEST, 0))
+        pieces.append(describe(power, welch))
         log_power = log_power + np.log(power + 1e-60).sum(0) / n_windows
     features = np.concatenate(pieces)
     return States(features), variety(features).coverage, log_power
@@ -147,13 +130,6 @@ def _verdict(outcome: Outcome, coverage: float, explained: float, frozen: float)
         said = _WARNINGS[found].format(explained=explained, frozen=frozen, classes=classes)
         outcome.complaints.append(said)
     return {"verdict": found, "explained": explained, "frozen_explained": frozen}
-
-
-def _come_in_runs(probabilities: np.ndarray) -> bool:
-    classes, n_classes = probabilities.argmax(1), probabilities.shape[1]
-    transitions = np.zeros((n_classes, n_classes))
-    np.add.at(transitions, (classes[:-1], classes[1:]), 1)
-    return order_of_labels(transitions) == RUNS
 
 
 def _in_words(engine: Engine, outcome: Outcome, recipe: Recipe) -> str:

@@ -9,17 +9,22 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..inputs import Windows
 from ..inputs.misreadings import misreading
 from ..inputs.sequences import Framing
+from ..inputs.windows import CROP, GAP
 from ..methods.base import Context, NothingToAdaptError
 from ..network import Network
+from ..network.order import Order
 from ..smoothing import Smoother
 from ..supervised.calibration import calibrator_of
 from ..utils.shapes import ShapeError, canonical
+from ..utils.spectra import Welch
 from ..utils.stateful import StateTree
+from ..utils.usable import usable
+from .alignment import Aligner
 from .queue import Answers, Queue
 from .recipe import Recipe
 from .rollback import Stepper
@@ -48,12 +53,20 @@ class Outcome:
 class Engine:
     """One recording on its way through a method and a smoother."""
 
-    def __init__(self, recipe: Recipe, window_shape: tuple[int, ...], tracing: bool = False):
+    def __init__(
+        self,
+        recipe: Recipe,
+        window_shape: tuple[int, ...],
+        tracing: bool = False,
+        welch: Welch | None = None,
+    ) -> None:
         self._recipe, self.given_shape = recipe, window_shape
         method = recipe.method
         # For messages. Whoever knows the names better may replace them.
         self.ch_names = recipe.layout.ch_names
-        self.order = recipe.order_in()
+        self.order = Order(recipe.order)
+        self._aligner = recipe.align and Aligner(recipe.align)
+        self.welch = welch or recipe.welch(window_shape[-1], None)
         with _plain_torch():
             network = recipe.network(window_shape)
             if method._gains_from_batch_norms and (normalised := recipe.with_batch_norms()):
@@ -87,20 +100,24 @@ class Engine:
         fitting = min(_READ_WINDOWS, _READ_BYTES // (4 * prod(window_shape)))
         self.read_size = max(1, fitting // self._block_size) * self._block_size
 
-    def push(
-        self, windows: np.ndarray, gaps: np.ndarray | None = None, *, final: bool = False
-    ) -> np.ndarray:
-        """Take the next windows, flagged where they follow a gap; give what is now ready."""
+    @classmethod
+    def of(cls, recipe: Recipe, windows: Windows, tracing: bool = False) -> "Engine":
+        """Start one for windows of this shape and rate."""
+        shape = windows.window_shape
+        return cls(recipe, shape, tracing, recipe.welch(shape[-1], windows.layout.sfreq))
+
+    def push(self, windows: np.ndarray, links: np.ndarray | None = None) -> np.ndarray:
+        """Take the next windows with their links, or with none end the run; give what is ready."""
         first = self.queue.n_out
-        answers = self._calibrated(self._joined(self._feed(windows, gaps, final)))
+        answers = self._calibrated(self._joined(self._feed(windows, links)))
         self.answered = answers[0]
         return self.queue.filled(first, self._smoothed(answers, offline=False))
 
-    def run(self, windows: Windows, progress: Any = None, gaps: Any = None) -> Outcome:
+    def run(self, windows: Windows, progress: Any = None, links: Any = None) -> Outcome:
         """Go through a whole recording."""
-        gaps = windows.gaps() if gaps is None else gaps
+        links = windows.links() if links is None else links
+        gaps = links == GAP
         self.ch_names = windows.layout.ch_names or self.ch_names
-        self.order.n_apart = self.order.n_apart or windows.n_apart()
         if self.framing.length > 1 and gaps.sum() > max(len(gaps) / 2, 2):
             raise ValueError(
                 f"{gaps.sum()} of {len(gaps)} windows follow a gap in time, so the network would "
@@ -108,14 +125,14 @@ class Engine:
             )
         if self._recipe.offline:
             self._check_form(windows.read(0, 16))
-            self._show_all(windows, gaps)
+            self._show_all(windows, links)
         parts = []
         for start in range(0, len(windows), self.read_size):
             block = windows.read(start, start + self.read_size)
-            parts += self._feed(block, gaps[start : start + len(block)], False)
+            parts += self._feed(block, links[start : start + len(block)])
             if progress is not None:
                 progress(len(block))
-        answers = self._calibrated(self._joined(parts + self._feed(self.no_windows(), None, True)))
+        answers = self._calibrated(self._joined(parts + self._feed(self.no_windows(), None)))
         filled = self.queue.filled(0, self._smoothed(answers, self._recipe.offline))
         complaints, queue = self.complaints(), self.queue
         has_learnt = queue.n_updates or queue.n_rolled_back
@@ -152,6 +169,11 @@ class Engine:
         """Give the numbers that the method's state and its parts report of themselves."""
         return self.stepper.tree.summary()
 
+    def export(self) -> nn.Module:
+        """Make a frozen copy of the network as adapted so far, behind any alignment."""
+        network = self.state.export()
+        return self._aligner.before(network, self.network.noise()) if self._aligner else network
+
     def no_windows(self) -> np.ndarray:
         """Make an empty chunk."""
         return np.empty((0, *self.given_shape), dtype=np.float32)
@@ -172,6 +194,8 @@ class Engine:
             "method": self.stepper.tree.to_save(),
             "smoother": StateTree(self._smoother).to_save(),
             "queue": StateTree(self.queue).to_save(),
+            "aligner": self._aligner and StateTree(self._aligner).to_save(),
+            "order": StateTree(self.order).to_save(),
             "calibrator": self._calibrator and StateTree(self._calibrator).to_save(),
             "generator": self.context.generator.get_state().numpy(),
         }
@@ -181,6 +205,9 @@ class Engine:
         self.stepper.tree.restore(_placed(saved["method"], self.network))
         StateTree(self._smoother).restore(saved["smoother"])
         StateTree(self.queue).restore(saved["queue"])
+        StateTree(self.order).restore(saved["order"])
+        if self._aligner:
+            StateTree(self._aligner).restore(saved["aligner"])
         if self._calibrator:
             StateTree(self._calibrator).restore(saved["calibrator"])
         self.context.generator.set_state(torch.from_numpy(saved["generator"]))
@@ -192,38 +219,48 @@ class Engine:
         # Drawn on the CPU, so that a seed means the same on every device.
         generator = torch.Generator("cpu").manual_seed(recipe.seed)
         self.context = Context(network, generator, recipe.profile, recipe.offline, tracing)
+        self.context.is_aligned = recipe.align is not None
         network.overlap = round(self.framing.n_answers / self.framing.stride)
         network.target = self.framing.behind if self.framing.is_row else None
-        network.order = self.order
+        network.order, network.welch = self.order, self.welch
         self.state = recipe.method.start(self.context)
 
     def _check_form(self, windows: np.ndarray) -> None:
         """Refuse what is no waveform where the method would filter it, and otherwise say so."""
         if (message := misreading(windows)) is None or message in self.context.warnings:
             return
-        reads_waveforms = self._recipe.method._reads_waveforms or "corrections" in self.summary()
+        reads_waveforms = (
+            self._aligner or self._recipe.method._reads_waveforms or "corrections" in self.summary()
+        )
         if reads_waveforms or self.network.window_shape[-1] == 1:
             raise ShapeError(message)
         self.context.warnings.append(message)
 
-    def _feed(self, windows: np.ndarray, gaps: np.ndarray | None, final: bool) -> list[Answers]:
-        """Admit windows, ending the run of sequences at each gap."""
-        queue, answers, start = self.queue, [], 0
+    def _feed(self, windows: np.ndarray, links: np.ndarray | None) -> list[Answers]:
+        """Admit windows, ending the run of sequences at each gap, and with no links at the end."""
+        queue, answers, start, is_final = self.queue, [], 0, links is None
+        links = np.zeros(0, int) if links is None else links
         if not queue.n_seen:
             self._check_form(windows[:16])
         with _plain_torch():
-            for gap in () if gaps is None else gaps.nonzero()[0].tolist():
+            for gap in (links == GAP).nonzero()[0].tolist():
                 queue.gaps = (*queue.gaps, queue.n_seen + gap - start)
                 if self.framing.length > 1:
-                    answers += self._advance(windows[start:gap], True)
+                    answers += self._advance(windows[start:gap], links[start:gap], True)
                     queue.trim(keep_context=False)
                     start = gap
-            return answers + self._advance(windows[start:], final)
+            return answers + self._advance(windows[start:], links[start:], is_final)
 
-    def _advance(self, windows: np.ndarray, is_end: bool) -> list[Answers]:
+    def _advance(self, windows: np.ndarray, links: np.ndarray, is_end: bool) -> list[Answers]:
         """Admit windows that follow on from the last, and answer all that can be."""
         queue, answers, x = self.queue, [], self.as_tensor(windows)
-        is_usable = self.state.usable(x) if len(x) else np.zeros(0, bool)
+        is_usable = self._usable(x)
+        if self._aligner and is_usable.any():
+            x = x.clone()
+            x[is_usable] = self._aligner(x[is_usable])
+        if len(crops := (links[is_usable] == CROP).nonzero()[0]) and not self._recipe.offline:
+            n_usable = queue.n_seen - queue.n_bad
+            self.order.add_crops(n_usable + crops, n_usable - _READ_WINDOWS)
         if self._calibrator:
             shaped = windows.reshape(len(windows), *canonical(self.given_shape))
             self._calibrator.admit(shaped[is_usable], queue.n_seen + np.flatnonzero(is_usable))
@@ -238,6 +275,12 @@ class Engine:
                 answers += self._try_ending(count) if move == "trial" else self._end(count, False)
         queue.trim()
         return answers
+
+    def _usable(self, x: Tensor) -> np.ndarray:
+        if not len(x):
+            return np.zeros(0, bool)
+        # Whitening mixes the channels, so no method can go on with some of them.
+        return self.state.usable(x) & usable(x) if self._aligner else self.state.usable(x)
 
     def _step(self, n_frames: int, stop: int, is_trial: bool) -> Answers:
         queue = self.queue
@@ -309,14 +352,18 @@ class Engine:
                 )
         return positions, np.concatenate(pieces) if pieces[1:] else pieces[0]
 
-    def _show_all(self, windows: Windows, gaps: np.ndarray) -> None:
+    def _show_all(self, windows: Windows, links: np.ndarray) -> None:
         """Show the method the rows that its steps will be given."""
         with _plain_torch():
             blocks = windows.blocks(self.read_size)
-            flags = [self.state.usable(self.as_tensor(block)) for block in blocks]
+            flags = [self._usable(self.as_tensor(block)) for block in blocks]
+            if self._aligner:
+                self._aligner.see_whole(map(self.as_tensor, windows.blocks(self.read_size)))
             good = np.flatnonzero(np.concatenate([np.zeros(0, bool), *flags]))
             if len(good):
-                self.state.calibrate(partial(self._read, windows, self.framing.rows(good, gaps)))
+                self.order.add_crops(np.flatnonzero(links[good] == CROP), 0)
+                rows = self.framing.rows(good, links == GAP)
+                self.state.calibrate(partial(self._read, windows, rows))
 
     def _read(
         self, windows: Windows, rows: np.ndarray, start: int, stop: int | None
@@ -324,6 +371,7 @@ class Engine:
         rows, size = rows[start:stop], self.network.batch_size
         for first in range(0, len(rows), size):
             x = self.as_tensor(windows.gather(rows[first : first + size].ravel()))
+            x = self._aligner(x) if self._aligner else x
             yield x.reshape(-1, *self.network.window_shape)
 
 

@@ -19,8 +19,10 @@ from ..network.outputs import Output
 from ..profile import SourceProfile
 from ..smoothing import HMM, Median
 from ..supervised.calibration import Calibration
-from ..utils.order import Order, OrderName
+from ..utils.alignment import AlignName
+from ..utils.order import OrderName
 from ..utils.shapes import ShapeError, canonical
+from ..utils.spectra import Welch
 from .decision import Decision
 
 
@@ -41,12 +43,19 @@ class Recipe:
     calibration: Calibration | None = None
     order: OrderName | None = None
     decision: Decision = Decision()  # noqa: RUF009
+    align: AlignName | None = None
 
     def __post_init__(self) -> None:
         if self.profile is not None and self.profile.fingerprint != fingerprint(self.module):
             raise ValueError(
                 "The profile was made for another network: the weights differ. Use the profile "
                 "that came with this model, or make one by calling fit on its source data."
+            )
+        if self.profile is not None and self.profile.align != self.align:
+            raise ValueError(
+                f"The source data were fitted with align={self.profile.align!r}, and the network "
+                f"would now be given align={self.align!r}. Set align before fit, or in compare for "
+                "all methods at once."
             )
         if self.calibration and self.calibration.fingerprint != fingerprint(self.module):
             raise ValueError(
@@ -75,7 +84,7 @@ class Recipe:
     @property
     def is_adapted(self) -> bool:
         """Whether a method or a calibration changes the network's outputs."""
-        return bool(self.method.adapts or self.calibration)
+        return bool(self.method.adapts or self.calibration or self.align)
 
     @property
     def has_memory(self) -> bool:
@@ -89,10 +98,10 @@ class Recipe:
         labels = self.decision.labels
         return labels if labels is not None and len(labels) == n_classes else np.arange(n_classes)
 
-    def order_in(self, windows: Windows | None = None) -> Order:
-        """Give what is known of the order of the classes in a recording."""
-        of_source = None if self.profile is None else self.profile.order
-        return Order(self.order, of_source, 0 if windows is None else windows.n_apart())
+    def welch(self, n_times: int, sfreq: float | None) -> Welch:
+        """Choose how to take spectra, so that they compare with the profile's."""
+        n_bins = None if self.profile is None else self.profile.log_spectra.shape[-1]
+        return Welch.of(n_times, sfreq or self.layout.sfreq, n_bins)
 
     def with_batch_norms(self) -> "Recipe | None":
         """Give the same with BatchNorm layers put into the network, if the profile allows that."""

@@ -11,13 +11,11 @@ from scipy.special import entr
 from tqdm.auto import tqdm
 
 from ..inputs import Windows, split_recordings
+from ..inputs.recordings import require_sessions
 from ..utils.parallel import in_parallel, is_serial
 from .decision import Decision
 from .loop import Outcome
 from .recipe import Recipe
-
-# A recording this short gives a method nothing to adapt to.
-_TRIAL = 2
 
 
 @dataclass
@@ -28,6 +26,7 @@ class Results:
     messages: list[str]
     classes: np.ndarray
     decision: Decision
+    windows: Windows
 
     def probabilities(self) -> np.ndarray:
         """Give the probabilities, of shape (n, n_classes), in the order of ``X``."""
@@ -41,12 +40,14 @@ class Results:
 
     def trace(self) -> pd.DataFrame:
         """Give a row per window, in the order of ``X``."""
-        classes = self.classes
+        classes, onsets, trials = self.classes, self.windows.times(), self.windows.trials()
         frames = [
             pd.DataFrame(
                 {
                     "recording": [name] * len(rows),
                     "window": np.arange(len(rows)),
+                    **({} if onsets is None else {"onset": onsets[rows]}),
+                    **({} if trials is None else {"trial": pd.factorize(trials[rows])[0]}),
                     "prediction": classes[self.decision.outputs(outcome.probabilities)],
                     "confidence": outcome.probabilities.max(1),
                     "entropy": entr(outcome.probabilities).sum(1),
@@ -70,6 +71,8 @@ def run_recordings(
 ) -> Results:
     """Run each recording of ``X``, and gather what the user should be told."""
     recordings = split_recordings(windows, groups) or {0: np.arange(0)}
+    if recipe.has_memory:
+        require_sessions(windows, groups, recordings)
     parts = (windows.take(rows) for rows in recordings.values())
     with tqdm(total=len(windows), unit="window", disable=not verbose) as bar:
         if is_serial(len(recordings), n_jobs):
@@ -81,15 +84,9 @@ def run_recordings(
                 bar.update(len(outcome.probabilities))
 
     messages = windows.warnings + list(dict.fromkeys(m for o in outcomes for m in o.warnings))
-    if groups is None and recipe.has_memory and len(windows) / _TRIAL <= len(recordings) > _TRIAL:
-        messages.append(
-            f"X holds {len(recordings)} recordings of {len(windows)} windows in all, and each "
-            "starts afresh, so there is nothing to adapt to. If these are trials, pass groups "
-            "with the session that each belongs to."
-        )
     for name, outcome in zip(recordings, outcomes, strict=True):
         prefix = f"Recording {name!r}: " if len(recordings) > 1 else ""
         messages += [prefix + complaint for complaint in outcome.complaints]
     named = list(zip(recordings, recordings.values(), outcomes, strict=True))
     classes = recipe.classes(outcomes[0].probabilities.shape[1])
-    return Results(named, messages, classes, recipe.decision)
+    return Results(named, messages, classes, recipe.decision, windows)

@@ -23,6 +23,7 @@ from ..utils.storage import PathLike
 from .source.architectures import build, describe
 
 _SETTINGS = {cls.__name__: cls for cls in (*METHODS.values(), Median, HMM, Sequences, Signal)}
+_PLAIN = ("output", "mode", "order", "align", "random_state")
 _GIVE_ARCHITECTURE = (
     "Pass architecture= with a network that is built as the saved one was, or --architecture "
     "module:function on the command line."
@@ -71,6 +72,7 @@ def save(path: PathLike, recipe: Recipe) -> None:
         "output": recipe.output,
         "mode": recipe.mode,
         "order": recipe.order,
+        "align": recipe.align,
         "calibration": recipe.calibration and vars(recipe.calibration),
         "random_state": recipe.seed,
     }
@@ -88,7 +90,7 @@ def load(path: PathLike, architecture: nn.Module | None, method: Any) -> dict[st
     try:
         settings = {name: _made(content[name]) for name in ("smoothing", "sequence", "signal")}
         settings["method"] = _made(content["method"]) if method is None else method
-        settings |= {name: content[name] for name in ("output", "mode", "order", "random_state")}
+        settings |= {name: content[name] for name in _PLAIN}
         settings["calibration"] = content["calibration"] and Calibration(**content["calibration"])
         profile = content["profile"] and SourceProfile._from_content(content["profile"])
         if architecture is None and content["architecture"] is not None:

@@ -10,12 +10,13 @@ from ..engine import Recipe
 from ..engine.recordings import run_recordings
 from ..engine.running import run_recording
 from ..inputs import Windows, split_recordings
-from ..inputs.windows import subjects_of
+from ..inputs.recordings import subjects_of
+from ..inputs.windows import CROP
 from ..network.copying import fingerprint
 from ..supervised.calibration import Calibration, Scored, fit_calibration
 from ..supervised.labels import ENOUGH_PEOPLE, check_order, output_numbers
 from ..supervised.review.given import measured
-from ..utils.bands import USUAL_RATE
+from ..utils.bands import USUAL_RATE, band_amplitudes
 
 
 def calibrated(
@@ -45,15 +46,16 @@ def calibrated(
             (kept, probabilities), part = outcome.answers, windows.take(rows)
             if not (columns[rows[kept]] >= 0).any():
                 continue
-            bands, covariances, _ = measured(part, sfreq)
+            bands = np.concatenate([band_amplitudes(x, sfreq) for x in part.blocks()])
             one = Scored(
                 probabilities=probabilities,
                 bands=bands[kept],
-                covariances=None if covariances is None else covariances[kept],
+                measures=measured(part, sfreq)[0].take(kept),
+                trials=(part.links() != CROP).cumsum()[kept],
                 labels=columns[rows[kept]],
                 starts=np.searchsorted(kept, np.flatnonzero(part.gaps())),
                 subject=people[rows[0]],
-                order=recipe.order_in(part).overall(len(part))[0],
+                order=recipe.order,
                 weights=weights[rows[kept]],
             )
             scored.append(one)

@@ -3,13 +3,8 @@
 import copy
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from inspect import Parameter, signature
-from itertools import product
-from pathlib import Path
-from time import perf_counter
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -22,30 +17,31 @@ from ..engine import Engine, Recipe
 from ..estimator.source.data import SourceData
 from ..estimator.source.samplers import sequence_of
 from ..inputs import Sequences, Signal, Windows, as_windows, per_window, split_recordings
+from ..inputs.recordings import require_sessions, subjects_of
 from ..inputs.sequences import resolve_sequence
-from ..inputs.windows import subjects_of
-from ..methods import METHODS, Frozen, Method
-from ..methods.auto.states import coherence
+from ..methods import METHODS, Method
 from ..network.outputs import Output
 from ..profile import SourceProfile
-from ..supervised.labels import labels_of, output_numbers, scored
+from ..supervised.labels import output_numbers, scored
+from ..utils.alignment import AlignName
+from ..utils.checks import check_choice
+from ..utils.order import OrderName
 from ..utils.parallel import in_parallel
 from ..utils.storage import PathLike, as_path
-from ._cache import cached
-from ._folds import Recordings, data_digest, folds_of
-from ._metrics import METRICS, PER_CLASS, compute_metrics
+from ._folds import Recordings, folds_of
+from ._metrics import METRICS, PER_CLASS
 from ._pipelines import steps_of
-from ._shifts import AdversarialNoise
+from ._task import KEYS, Task
 
-_KEYS = ("recording", "method", "shift", "subject", "fold")
+_ABOUT_THE_RUN = ("coherence", "ms_per_window", "n_updates", "departures", "error")
 
 
 def compare(
     model: Any,
     X: Any,
-    y: Any,
-    groups: Any,
-    methods: Any,
+    y: Any = None,
+    groups: Any = None,
+    methods: Any = ("auto",),
     *,
     shifts: Any = None,
     cv: Any = None,
@@ -59,6 +55,10 @@ def compare(
     output: Output = None,
     signal: Signal | None = None,
     return_predictions: bool = False,
+    order: OrderName | None = None,
+    mode: Literal["online", "offline"] | None = None,
+    align: AlignName | None = None,
+    per: Literal["window", "trial"] = "window",
 ) -> Any:
     """Score methods on the same recordings, against the frozen network.
 
@@ -70,12 +70,12 @@ def compare(
         shift; with ``cv``, they are first fitted on each fold's scored training windows.
     X : array-like, Epochs or dataset, shape (n, n_chans, n_times)
         Windows, in time order within each recording.
-    y : array-like of shape (n,), or None
-        Labels; None takes those of the dataset. Windows labelled -1 stay in the stream and
+    y : array-like, shape (n,), optional
+        Labels; by default those of the dataset. Windows labelled -1 stay in the stream and
         are left out of the metrics.
-    groups : array-like of shape (n,), or None
-        Recording ids; None takes those of the dataset.
-    methods : list or dict
+    groups : array-like of shape (n,), str or list of str, optional
+        The recordings, as in the adapter. One that runs through several people has a row for each.
+    methods : list or dict, default=("auto",)
         Names or instances of methods. A dict gives them the names to report, and its values
         may also be dicts of :class:`~braindecode_tta.TestTimeAdapter` arguments, such as
         ``{"smoothed": {"method": "auto", "smoothing": "hmm"}}``. ``frozen`` is always added.
@@ -89,8 +89,8 @@ def compare(
     n_jobs : int, optional
         Number of recordings to run at once, through joblib.
     subjects : array-like, shape (n,), optional
-        The subject of each window. By default the ``subject`` in a braindecode dataset's
-        description; failing that, **each recording is taken for another subject**.
+        The subject of each window. By default the ``subject`` that ``X`` describes;
+        failing that, **each recording is taken for another subject**.
     profile : SourceProfile or path-like, optional
         The trained network's source profile.
     cache : path-like, optional
@@ -109,14 +109,23 @@ def compare(
         Shifts are put on the windows once they are prepared.
     return_predictions : bool, default=False
         Also give each window's prediction.
+    order : {"interleaved", "runs"}, optional
+        The order of the classes, for every method; as in the adapter.
+    mode : {"online", "offline"}, optional
+        For every method. By default online, or that of an adapter that is given as ``model``.
+    align : {"euclid", "riemann"}, optional
+        Whitens each recording, in training and for every method, ``frozen`` included.
+    per : {"window", "trial"}, default="window"
+        What is scored. A trial has the mean of the log-probabilities of its crops.
 
     Returns
     -------
     results : DataFrame
         A row per ``recording``, ``method`` and ``shift``, with ``subject``, ``fold``, the
         metrics of :func:`compute_metrics`, ``coherence`` (which needs no labels; see
-        :ref:`verdicts`), ``ms_per_window``, ``n_updates``, and ``error``,
-        which is missing unless the method failed there.
+        :ref:`verdicts`), ``ms_per_window``, ``n_updates``, ``departures`` (the settings that
+        differ from those of the method's paper), and ``error``, which is missing unless
+        the method failed there.
     predictions : DataFrame
         Only with ``return_predictions``. A row per ``window`` of each row of ``results`` that did
         not fail, with its keys, ``y_true``, ``y_pred`` and ``proba_<label>``. ``y_true`` is -1 or,
@@ -127,12 +136,14 @@ def compare(
         model, steps = model[-1], steps_of(model)
     base = copy.copy(model) if isinstance(model, TestTimeAdapter) else TestTimeAdapter(model)
     settings = {"profile": profile, "output": output, "signal": signal, "sequence": sequence}
+    settings |= {"order": order, "mode": mode, "align": align}
+    check_choice("per", per, ("window", "trial"))
     base.set_params(
         random_state=random_state, **{k: v for k, v in settings.items() if v is not None}
     )
     if profile is not None and hasattr(base, "profile_"):
         del base.profile_
-    base._settings()
+    base.checked_settings()
     base.sequence = sequence_of(base.model, resolve_sequence(base.sequence), X)
     if steps:  # so far, only its recordings and labels are needed
         windows = as_windows(X)
@@ -146,7 +157,10 @@ def compare(
     labels = windows.labels() if y is None else per_window("y", y, len(windows))
     if labels is None or not scored(labels).any():
         raise ValueError("compare needs scored windows: pass y, or a dataset that holds labels.")
-    people = subjects_of(windows, recordings, subjects)
+    require_sessions(windows, groups, recordings)
+    people, trials = subjects_of(windows, recordings, subjects, may_mix=True), None
+    if per == "trial" and (trials := windows.trials()) is None:
+        raise ValueError("per='trial' needs X to state its trials: pass a dataset, or Epochs.")
     setups, shifts = _setups(methods, base), _named_shifts(shifts)
     folder = None if cache is None else as_path(cache)
     if folder is not None:
@@ -157,34 +171,31 @@ def compare(
         Recordings(X, windows, recordings),
     )
     rows: list[dict[str, Any]] = []
-    n_tasks = sum(len(names) for _, names in folds) * len(shifts)
+    n_tasks = sum(len(own) for _, own in folds) * len(shifts)
     with tqdm(total=n_tasks, unit="recording", disable=not verbose) as bar:
-        for fold, (training, names) in enumerate(folds):
+        for fold, (training, own) in enumerate(folds):
             source, ready = base, steps
             if training is not None:
                 source, ready = data.fitted(base, steps, labels, training, folder)
             recipes = {name: _recipe(source, setup) for name, setup in setups.items()}
-            tested = data.tested(recipes, ready, names)
-            classes = _classes(recipes["frozen"], tested[names[0]][None])
+            tested = data.tested(recipes, ready, own)
+            classes = _classes(recipes["frozen"], next(iter(tested.values()))[None])
             codes = output_numbers(labels, classes)
             tasks = [
-                _Task(
-                    {
-                        "recording": name,
-                        "subject": people[recordings[name][0]],
-                        "fold": fold,
-                        "shift": label,
-                    },
+                Task(
+                    {"recording": name, "fold": fold, "shift": label},
                     tested[name],
-                    recordings[name].argsort().argsort(),
-                    codes[recordings[name]],
+                    positions.argsort().argsort(),
+                    codes[positions],
+                    people[positions],
+                    None if trials is None else trials[positions],
                     classes,
                     shift,
                     recipes,
                     folder,
                     return_predictions,
                 )
-                for name in names
+                for name, positions in own.items()
                 for label, shift in shifts.items()
             ]
             for finished in in_parallel([task.run for task in tasks], n_jobs):
@@ -198,110 +209,9 @@ def compare(
 
 def _classes(frozen: Recipe, windows: Windows) -> np.ndarray:
     """Give the labels of the outputs, and refuse a network that has no frozen answer."""
-    network = Engine(frozen, windows.window_shape).network
+    network = Engine.of(frozen, windows).network
     network(network.noise())
     return frozen.classes(network.n_classes)
-
-
-@dataclass
-class _Task:
-    """One recording under one shift, for every method."""
-
-    keys: dict[str, Any]
-    # Under None for every method, and under its name for one that has its own.
-    windows: dict[str | None, Windows]
-    # The windows are in time order. This is the number of each among its recording's rows of X.
-    numbers: np.ndarray
-    codes: np.ndarray
-    classes: np.ndarray
-    shift: Any
-    recipes: dict[str, Recipe]
-    folder: Path | None
-    keeps_predictions: bool
-
-    def run(self) -> list[dict[str, Any]]:
-        rows, shifted = [], lru_cache(1)(self._shifted)
-        for name, recipe in self.recipes.items():
-            windows, codes, digest = shifted(name if name in self.windows else None)
-            row = {**self.keys, "method": name}
-            try:
-                result = cached(
-                    self.folder,
-                    partial(tuple, (vars(recipe), digest)),
-                    partial(_timed, recipe, windows),
-                )
-            except Exception as error:  # reported in the table and in a warning
-                rows.append({**row, "error": f"{type(error).__name__}: {error}"})
-                continue
-            probabilities = result["probabilities"]
-            outputs = recipe.decision.outputs(probabilities)
-            if self.keeps_predictions:
-                row["predictions"] = self._predictions(row, codes, probabilities, outputs)
-            scores = compute_metrics(codes, recipe.decision.centred(probabilities))
-            if (outputs != probabilities.argmax(1)).any():  # a threshold does not move confidence
-                scores["ece"] = compute_metrics(codes, probabilities)["ece"]
-            for metric, (column, label) in product(PER_CLASS, enumerate(self.classes)):
-                row[f"{metric}_{label}"] = scores[f"{metric}_{column}"]
-            row |= {metric: scores[metric] for metric in METRICS}
-            rows.append({**row, **{k: v for k, v in result.items() if k != "probabilities"}})
-        return rows
-
-    def _predictions(
-        self,
-        keys: dict[str, Any],
-        codes: np.ndarray,
-        probabilities: np.ndarray,
-        outputs: np.ndarray,
-    ) -> pd.DataFrame:
-        columns = {key: [keys[key]] * len(codes) for key in _KEYS}
-        return pd.DataFrame(
-            {
-                **columns,
-                "window": self.numbers if len(codes) == len(self.numbers) else range(len(codes)),
-                "y_true": labels_of(codes, self.classes),
-                "y_pred": self.classes[outputs],
-                **{f"proba_{c}": probabilities[:, k] for k, c in enumerate(self.classes)},
-            }
-        )
-
-    def _shifted(self, key: str | None) -> tuple[Windows, np.ndarray, Any]:
-        windows, codes = self._shift(self.windows[key].loaded())
-        # The data are digested after the shift, so that no change to a function can go unseen.
-        return windows, codes, self.folder and data_digest(windows)
-
-    def _shift(self, windows: Windows) -> tuple[Windows, np.ndarray]:
-        if self.shift is None:
-            return windows, self.codes
-        X, codes = np.array(windows.read(0, len(windows))), self.codes.copy()
-        parameters = signature(self.shift).parameters.values()
-        if isinstance(self.shift, AdversarialNoise):
-            X = self.shift(X, codes, self.recipes["frozen"].network(X.shape[1:]))
-        elif sum(parameter.default is Parameter.empty for parameter in parameters) == 2:
-            X, codes = self.shift(X, codes)
-        else:
-            X = self.shift(X)
-        codes, shifted = per_window("y after the shift", codes, len(X)), as_windows(X)
-        is_in_place = np.array_equal(codes, self.codes)
-        if is_in_place and shifted.window_shape == windows.window_shape:  # with their times
-            shifted = windows.with_values(shifted)
-        return shifted, codes
-
-
-def _timed(recipe: Recipe, windows: Windows) -> dict[str, Any]:
-    start = perf_counter()
-    engine = Engine(recipe, windows.window_shape, tracing=True)  # the trace marks the updates
-    outcome = engine.run(windows)
-    notes = outcome.warnings + outcome.complaints
-    is_idle = not engine.queue.n_updates and not isinstance(recipe.method, Frozen)
-    if is_idle and not notes:
-        notes = ["It never updated, so it predicted as the frozen network does."]
-    return {
-        "probabilities": outcome.probabilities,
-        "ms_per_window": 1e3 * (perf_counter() - start) / len(windows),
-        "coherence": coherence(outcome.answers[1]),
-        "n_updates": engine.queue.n_updates,
-        "notes": notes,
-    }
 
 
 def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
@@ -316,9 +226,7 @@ def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
         warnings.warn(f"{method!r} on {len(names)} recordings, {names[:5]}: {note}", stacklevel=3)
     table = pd.DataFrame(rows)
     per_class = [column for column in table if column.startswith(PER_CLASS)]
-    return table.reindex(
-        columns=[*_KEYS, *METRICS, *per_class, "coherence", "ms_per_window", "n_updates", "error"]
-    )
+    return table.reindex(columns=[*KEYS, *METRICS, *per_class, *_ABOUT_THE_RUN])
 
 
 def _setups(methods: Any, base: TestTimeAdapter) -> dict[str, dict[str, Any]]:
@@ -331,7 +239,7 @@ def _setups(methods: Any, base: TestTimeAdapter) -> dict[str, dict[str, Any]]:
     setups = {}
     for name, setup in {"frozen": "frozen", **methods}.items():
         setups[name] = dict(setup) if isinstance(setup, Mapping) else {"method": setup}
-        copy.copy(base).set_params(**setups[name])._settings()
+        copy.copy(base).set_params(**setups[name]).checked_settings()
     return setups
 
 

@@ -30,10 +30,10 @@ from ._pipelines import fitted, rows_for_steps, transformed
 
 def folds_of(
     cv: Any, model: Any, y: np.ndarray, people: np.ndarray, recordings: dict[Any, np.ndarray]
-) -> list[tuple[np.ndarray | None, list[Any]]]:
+) -> list[tuple[np.ndarray | None, dict[Any, np.ndarray]]]:
     """Give each fold's training rows and test recordings, with no subject on both sides."""
     if cv is None:
-        return [(None, list(recordings))]
+        return [(None, recordings)]
     if not isinstance(model, NeuralNet):
         raise TypeError("cv trains the network, so model must be an EEGClassifier or a skorch net.")
     # Like any estimator, one that builds its module afresh at each fit may have been fitted.
@@ -48,17 +48,19 @@ def folds_of(
     splitter = GroupKFold(cv) if isinstance(cv, int | np.integer) else cv
     codes = pd.factorize(people)[0]
     splits: Iterator[Any] = splitter.split(codes, y, codes) if hasattr(splitter, "split") else cv
-    folds: list[tuple[np.ndarray | None, list[Any]]] = []
+    folds: list[tuple[np.ndarray | None, dict[Any, np.ndarray]]] = []
     for trained, test in splits:
         if shared := set(people[trained]) & set(people[test]):
             raise ValueError(
                 f"cv puts the subjects {sorted(shared)[:5]} on both sides. Use a number of folds, "
                 "or a splitter by group such as GroupKFold."
             )
-        tested = set(test.tolist())
-        folds.append((np.sort(trained), [n for n, rows in recordings.items() if rows[0] in tested]))
-    names = [name for _, tested_names in folds for name in tested_names]
-    if len(set(names)) < len(names):
+        # A stream that runs through several people is tested on this fold's alone.
+        is_tested = pd.Series(people).isin(people[test]).to_numpy()
+        tested = {name: rows[is_tested[rows]] for name, rows in recordings.items()}
+        folds.append((np.sort(trained), {name: rows for name, rows in tested.items() if len(rows)}))
+    tested_rows = np.concatenate([rows for _, tested in folds for rows in tested.values()])
+    if len(np.unique(tested_rows)) < len(tested_rows):
         raise ValueError("cv tests a recording more than once. Use folds that do not overlap.")
     return folds
 
@@ -67,7 +69,7 @@ class Recordings:
     """The user's ``X``, from which each fold takes its training data and its test recordings."""
 
     def __init__(self, X: Any, windows: Windows, recordings: dict[Any, np.ndarray]) -> None:
-        self._X, self._windows, self._recordings = X, windows, recordings
+        self._X, self._windows = X, windows
         self._groups = np.empty(len(windows), int)
         for number, rows in enumerate(recordings.values()):
             self._groups[rows] = number
@@ -91,17 +93,18 @@ class Recordings:
         return _trained(base, X, y[rows], self._groups[rows], folder), steps
 
     def tested(
-        self, recipes: dict[str, Recipe], steps: list[Any], names: list[Any]
+        self, recipes: dict[str, Recipe], steps: list[Any], recordings: dict[Any, np.ndarray]
     ) -> dict[Any, dict[str | None, Windows]]:
         """Give each recording's windows: under None, and under each set-up that has its own."""
         # A Signal's scale depends on the mode.
         own = {None: recipes["frozen"], **{name: r for name, r in recipes.items() if r.signal}}
         if not steps:
             whole = {key: recipe.windows(self._X, self._groups) for key, recipe in own.items()}
-            return {n: {k: w.take(self._recordings[n]) for k, w in whole.items()} for n in names}
+            return {
+                n: {k: w.take(rows) for k, w in whole.items()} for n, rows in recordings.items()
+            }
         tested = {}
-        for name in names:
-            rows = self._recordings[name]
+        for name, rows in recordings.items():
             X = transformed(steps, rows_for_steps(self._X, self._windows, np.sort(rows)))
             tested[name] = {k: r.windows(X).take(rows.argsort().argsort()) for k, r in own.items()}
         return tested
@@ -121,7 +124,9 @@ def _trained(
         return {"weights": weights, "profile": adapter.profile_._content()}
 
     with seeded(0):
-        source = SourceData(base.model, X, y, groups, resolve_sequence(base.sequence), base.signal)
+        source = SourceData(
+            base.model, X, y, groups, resolve_sequence(base.sequence), base.signal, align=base.align
+        )
         digest = data_digest(source.windows)
     stored = cached(folder, lambda: (base, digest, y, groups), fit)
     if not hasattr(adapter, "model_"):
@@ -136,5 +141,5 @@ def _trained(
 
 def data_digest(windows: Windows) -> list[str]:
     """Identify data by their values, names, rate and gaps."""
-    described = joblib.hash((vars(windows.layout), windows.gaps(), windows.n_apart()))
+    described = joblib.hash((vars(windows.layout), windows.links()))
     return [described, *(joblib.hash(np.array(block)) for block in windows.blocks(256))]

@@ -151,6 +151,7 @@ def summarize(
         ``worst``, ``worst_recording`` The least gain of a recording, and its name
         ``harmed``                     The share of recordings that got worse
         ``n_subjects``, ``n_failed``   What was and was not scored
+        ``departures``                 The settings that differ from those of the method's paper
         ============================== ===========================================================
     """
     rows, paired = [], with_gains(results, metric, against)
@@ -176,10 +177,16 @@ def summarize(
                 "n_subjects": len(gains),
                 "n_failed": int(part.error.notna().sum()) if "error" in part else 0,
                 "score_sd": subjects[metric].std(),
+                "departures": departures_of(part),
             }
         )
     table = pd.DataFrame(rows)
     return table.assign(p_holm=_holm(table.p_value[table.method != against].dropna()))
+
+
+def departures_of(results: pd.DataFrame) -> str:
+    """Give those of one method's rows. A table that was read from a file has NaN for none."""
+    return "; ".join(results.get("departures", pd.Series()).dropna().unique())
 
 
 def _holm(p_values: pd.Series) -> pd.Series:

@@ -76,12 +76,12 @@ def review_curve(
     truth = output_numbers(per_window("y", y, len(windows)), classes)
     wrong = (probabilities - np.eye(len(classes))[truth]).argmax(1)
     answers = np.where((rng.random(len(truth)) < slips) & (truth >= 0), wrong, truth)
-    (bands, covariances, is_usable), rows = given.measured(windows, sfreq), []
+    (measures, is_usable), rows = given.measured(windows, sfreq), []
     for strategy in strategies:
         check_choice("strategy", strategy, _STRATEGIES)
         start = 0 * probabilities + 1 / len(classes) if strategy == "no network" else probabilities
         review = Review.from_parts(
-            bands, start, is_usable, windows.gaps(), classes, random_state, covariances=covariances
+            measures, start, is_usable, windows.links(), classes, random_state
         )
         for count, found in _played(review, strategy, answers, n_answers, batch_size):
             scores = compute_metrics(truth, found)

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 from .arrays import as_array, per_window
 from .layout import Layout
+from .recordings import split_recordings
 from .sequences import Sequences
 from .signal import Signal
-from .windows import Windows, split_recordings
+from .windows import Windows
 
 if TYPE_CHECKING:
     from .kinds import as_windows

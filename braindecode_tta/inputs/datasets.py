@@ -10,6 +10,7 @@ from typing import Any
 
 import mne
 import numpy as np
+import pandas as pd
 from skorch.helper import SliceDataset
 from torch.utils.data import ConcatDataset, Dataset, IterableDataset, Subset
 
@@ -47,7 +48,7 @@ def dataset_parts(dataset: Any, expected: Layout, offline: bool) -> Windows:
             partial(_read, source),
             len(own),
             labels=partial(_labels, source, transform if is_plain else None),
-            subject=_subject(leaf),
+            description=_description(leaf, len(own)),
         )
         info = _info(leaf)
         shape = part.read(np.arange(1)).shape[1:] if info and len(own) else ()
@@ -139,8 +140,9 @@ def _described(
         leads.floors[:] = 0
     warnings = [] if is_idle else survey(recorded, preparation, offline)
     data = part.data if is_idle else Prepared(recorded, preparation, begins)
-    part = replace(part, data=data, layout=preparation.layout, onsets=onsets, times=times)
-    return part, warnings
+    trials = (np.asarray(leaf.crop_inds)[:, 0] == 0).cumsum()[own]
+    timing = {"onsets": onsets, "times": times, "trials": trials}
+    return replace(part, data=data, layout=preparation.layout, **timing), warnings
 
 
 def _is_data(info: mne.Info) -> np.ndarray:
@@ -230,9 +232,11 @@ def _stored_length(leaf: Any) -> int:
     return len(leaf.windows.times) if holds_epochs(leaf) else int(stop - start)
 
 
-def _subject(leaf: Any) -> Any:
+def _description(leaf: Any, n_rows: int) -> pd.DataFrame | None:
     description = getattr(leaf, "description", None)
-    return description.get("subject") if hasattr(description, "get") else None  # type: ignore[union-attr]
+    if not isinstance(description, pd.Series | dict):
+        return None
+    return pd.DataFrame([dict(description)], dtype=object).iloc[np.zeros(n_rows, int)]
 
 
 def _read(dataset: Dataset, rows: np.ndarray) -> np.ndarray:

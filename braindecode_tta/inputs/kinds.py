@@ -1,10 +1,13 @@
 """The kinds of ``X``: arrays, MNE's objects, datasets, and lists of these."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import mne
 import numpy as np
+import pandas as pd
 import torch
 from skorch.helper import SliceDataset
 from torch.utils.data import DataLoader, Dataset, IterableDataset
@@ -37,11 +40,16 @@ def as_windows(X: Any, expected: Layout | None = None, offline: bool = False) ->
         )
     if isinstance(X, Dataset | SliceDataset):
         return dataset_parts(X, expected, offline)
+    if _is_list_of_trials(X):
+        part, said = _epochs_part(X, expected, offline)
+        return Windows([part], warnings=said)
     parts, warnings = [], []
     for recording in X if is_list_of_recordings(X) else [X]:
         if isinstance(recording, _MNE):
-            cut = _raw_part if isinstance(recording, mne.io.BaseRaw) else _epochs_part
-            part, said = cut(recording, expected, offline)
+            if isinstance(recording, mne.io.BaseRaw):
+                part, said = _raw_part(recording, expected, offline)
+            else:
+                part, said = _epochs_part([recording], expected, offline)
             # Later recordings follow the first, so that one column holds one electrode.
             expected = expected.completed(part.layout)
             warnings += said
@@ -63,6 +71,17 @@ def is_list_of_recordings(X: Any) -> bool:
     return is_ragged or all(item.ndim > 2 and item.shape[-1] > 1 for item in X)
 
 
+def _is_list_of_trials(X: Any) -> bool:
+    """Tell the list of single trials that scikit-learn makes when it splits ``Epochs``."""
+    if not (isinstance(X, list | tuple) and X):
+        return False
+    if not all(isinstance(item, mne.BaseEpochs) and len(item.events) == 1 for item in X):
+        return False
+    forms = ((item.ch_names, item.info["bads"], item.info["sfreq"], len(item.times)) for item in X)
+    first = next(forms)
+    return all(form == first for form in forms)
+
+
 def _array_part(X: Any) -> Part:
     array = as_array(X)
     if array.ndim < 2:
@@ -77,22 +96,33 @@ def _array_part(X: Any) -> Part:
     return Part(array, len(array))
 
 
-def _epochs_part(epochs: mne.BaseEpochs, expected: Layout, offline: bool) -> tuple[Part, list[str]]:
+def _epochs_part(
+    pieces: Sequence[mne.BaseEpochs], expected: Layout, offline: bool
+) -> tuple[Part, list[str]]:
+    """Take one ``Epochs``, whole or in single trials."""
     # Lazy epochs know their number only once rejection has run, which changes the object.
-    epochs = epochs if epochs.preload else epochs.copy().drop_bad(verbose="error")
-    channels, onsets = Channels.of_info(epochs.info), epochs.events[:, 0] / event_rate(epochs)
-    preparation = Preparation(channels, expected, len(epochs.times))
-    (leads,) = preparation.leads
-    recorded = of_windows(partial(_read_epochs, epochs), onsets, leads.n_samples, channels)
-    prepared = Prepared(
-        recorded, preparation, np.arange(len(epochs)) * leads.n_samples / leads.rate
+    pieces = [own if own.preload else own.copy().drop_bad(verbose="error") for own in pieces]
+    pieces = [own for own in pieces if len(own)] or pieces[:1]
+    channels = Channels.of_info(pieces[0].info)
+    onsets = np.concatenate([own.events[:, 0] / event_rate(own) for own in pieces])
+    preparation, numbers = (
+        Preparation(channels, expected, len(pieces[0].times)),
+        np.arange(len(onsets)),
     )
-    warnings = survey(recorded, preparation, offline)
-    return Part(prepared, len(epochs), preparation.layout, onsets), warnings
+    (leads,) = preparation.leads
+    recorded = of_windows(partial(_read_epochs, pieces), onsets, leads.n_samples, channels)
+    prepared = Prepared(recorded, preparation, numbers * leads.n_samples / leads.rate)
+    warnings, tables = survey(recorded, preparation, offline), [own.metadata for own in pieces]
+    description = None if any(table is None for table in tables) else pd.concat(tables)
+    part = Part(prepared, len(onsets), preparation.layout, onsets, description=description)
+    return replace(part, trials=numbers), warnings
 
 
-def _read_epochs(epochs: mne.BaseEpochs, rows: np.ndarray) -> np.ndarray:
-    return epochs.get_data(np.arange(len(epochs.ch_names)), rows, verbose="error")
+def _read_epochs(pieces: Sequence[mne.BaseEpochs], rows: np.ndarray) -> np.ndarray:
+    picks = np.arange(len(pieces[0].ch_names))
+    if len(pieces) == 1:
+        return pieces[0].get_data(picks, rows, verbose="error")
+    return np.concatenate([pieces[row].get_data(picks, verbose="error") for row in rows])
 
 
 def _raw_part(raw: mne.io.BaseRaw, expected: Layout, offline: bool) -> tuple[Part, list[str]]:

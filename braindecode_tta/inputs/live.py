@@ -16,9 +16,9 @@ from .preparation import Preparation, first_samples
 from .scaling import Scaler
 from .screening import is_zero
 from .signal import Steps
-from .windows import Windows, is_gap
+from .windows import CROP, GAP, NEXT, Windows, is_gap
 
-# Prepared windows, and a flag for each that follows a gap.
+# Prepared windows, and their links.
 Cut = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
@@ -28,28 +28,18 @@ class Clock(Stateful):
     def __init__(self) -> None:
         self.last: float | None = None
         self.least_step = inf
-        # As Windows.n_apart gives for all the windows so far.
-        self.n_apart: float = inf
-        self.n_windows = 0
 
-    def gaps(self, windows: Windows) -> np.ndarray:
-        """Flag the windows of a push that follow a gap."""
-        gaps, onsets = windows.gaps(), windows.onsets()
-        if self.n_apart == inf and len(touching := np.flatnonzero(~self._lie_apart(windows))):
-            self.n_apart = self.n_windows + int(touching[0])
-        self.n_windows += len(windows)
+    def links(self, windows: Windows) -> np.ndarray:
+        """Give the links of a push's windows, of which the first is to the last push."""
+        links, onsets = windows.links(), windows.onsets()
         if onsets is None or not len(onsets):
-            return gaps
+            return links
         # A push whose clock has gone back counts from its own start, which says nothing.
         steps = np.diff(onsets, prepend=onsets[0] if self.last is None else self.last)
         self.least_step = float(steps[steps > 0].min(initial=self.least_step))
         self.last = float(onsets[-1])
-        return gaps | is_gap(steps, max(windows.layout.duration or 0, self.least_step))
-
-    def _lie_apart(self, windows: Windows) -> np.ndarray:
-        onsets = windows.onsets()
-        has_gone_back = onsets is not None and self.last is not None and onsets[:1] <= self.last
-        return windows.lie_apart(None if np.any(has_gone_back) else self.last)
+        is_late = is_gap(steps, max(windows.layout.duration or 0, self.least_step))
+        return np.where(is_late, GAP, links)
 
 
 class Cutter(Stateful):
@@ -63,6 +53,8 @@ class Cutter(Stateful):
         self.n_windows = 0
         # The windows, by number, that are the first to follow a gap.
         self.after_loss: tuple[int, ...] = ()
+        # And those that are further crops of a trial.
+        self.crops: tuple[int, ...] = ()
         # For windows that came cut: the time at which the next would follow on.
         self.expected_onset = -inf
         # A pick that has only ever held 0 is the recording's reference, and no dead electrode.
@@ -122,16 +114,18 @@ class Cutter(Stateful):
         for start in range(0, chunk.shape[1], piece):
             yield from self._add(chunk[self._leads.picks, start : start + piece])
 
-    def add_windows(self, recorded: np.ndarray, onsets: np.ndarray, gaps: np.ndarray) -> Cut:
+    def add_windows(self, recorded: np.ndarray, onsets: np.ndarray, links: np.ndarray) -> Cut:
         """Add windows of the picked channels. Those that adjoin are each other's context."""
         length, rate = self._leads.n_samples, self._leads.rate
-        for window, onset, follows_gap in zip(recorded, onsets.tolist(), gaps, strict=True):
+        for window, onset, link in zip(recorded, onsets.tolist(), links, strict=True):
             if not abs(onset - self.expected_onset) * rate < 1:
                 yield from self.finish()
                 self.samples = self._nothing(self._margin)
-            if follows_gap:
-                n_waiting = (self.samples.shape[1] - self._margin) // length
-                self.after_loss = (*self.after_loss, self.n_windows + n_waiting)
+            number = self.n_windows + self.n_waiting
+            if link == GAP:
+                self.after_loss = (*self.after_loss, number)
+            elif link == CROP:
+                self.crops = (*self.crops, number)
             self.expected_onset = onset + length / rate
             yield from self._add(window, step=length)
 
@@ -156,10 +150,12 @@ class Cutter(Stateful):
             starts[:-1] + leads.n_samples + (0 if is_end else self._margin), starts[1:]
         )
         n_whole = int((self._margin + ends <= samples.shape[1]).sum())
-        gaps = np.isin(numbers[:n_whole], self.after_loss)
+        marked = [np.isin(numbers[:n_whole], own) for own in (self.after_loss, self.crops)]
         self.samples, self.n_windows = samples[:, starts[n_whole] :].copy(), int(numbers[n_whole])
         self.after_loss = tuple(number for number in self.after_loss if number >= self.n_windows)
+        self.crops = tuple(number for number in self.crops if number >= self.n_windows)
         if n_whole:
+            links = np.select(marked, [GAP, CROP], NEXT)
             samples = np.c_[samples, self._nothing(self._margin)]
             x = leads.windows(samples, starts[:n_whole])
             is_silent = is_zero(leads.inner(x), leads.floors) | np.isnan(leads.inner(x)).any(-1)
@@ -170,7 +166,7 @@ class Cutter(Stateful):
                 is_reference[-1],
                 levels[-1],
             )
-            yield x if self.scaler is None else self.scaler.running(x), gaps
+            yield x if self.scaler is None else self.scaler.running(x), links
 
 
 def _description(preparation: Preparation) -> dict[str, Any]:

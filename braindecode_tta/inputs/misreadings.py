@@ -22,6 +22,8 @@ def misreading(x: np.ndarray) -> str | None:
             "are found along the last axis: pass X.swapaxes(-1, -2), and swap them back in the "
             "network's forward."
         )
+    if min(n_rows, n_columns) >= 8 and (_falls(x) or _falls(x.mT) or _has_levels(x)):
+        return f"X, of shape {written}, seems to hold spectrograms: {TRANSFORM_IN_FORWARD}"
     if (
         x.ndim > 3
         and 1 < n_columns < min(n_rows / 2, _MOST_BANDS)
@@ -32,8 +34,6 @@ def misreading(x: np.ndarray) -> str | None:
             "n_times belongs. Pass np.moveaxis(X, -1, 1), and move them back in the network's "
             "forward."
         )
-    if min(n_rows, n_columns) >= 8 and (_falls(x) or _falls(x.mT) or _has_levels(x)):
-        return f"X, of shape {written}, seems to hold spectrograms: {TRANSFORM_IN_FORWARD}"
     return None
 
 

@@ -9,8 +9,9 @@ import torch
 from ..utils.stateful import Stateful
 from ..utils.usable import LARGEST, usable, usable_channels
 from .preparation import Prepared
+from .recordings import split_recordings
 from .signal import Steps
-from .windows import Part, Windows, split_recordings
+from .windows import Part, Windows
 
 # The evenly spaced samples of each channel that quartiles are taken from: online, and offline.
 _N_KEPT = (2**14, 2**18)
@@ -130,7 +131,7 @@ def scaled(windows: Windows, groups: Any, offline: bool) -> Windows:
     steps = [part.layout.steps for part in windows.parts]
     if not any(steps) or not len(windows):
         return windows
-    owners, recordings = windows.recording_ids(), split_recordings(windows, groups).values()
+    owners, recordings = windows.owners(), split_recordings(windows, groups).values()
     if groups is not None:
         _keep_apart(windows, list(recordings))
     parts: list[Part] = []

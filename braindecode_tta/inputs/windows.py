@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .arrays import per_window
 from .layout import Layout
 
 # A step between two windows that is this much longer than usual is a gap.
 _GAP = 1.5
-# Trials begin at least this many of their lengths after each other; sleep epochs, these seconds.
-_APART, _EPOCHS = 1.1, (20, 30)
+# How a window is linked to the one before it: it is the next, follows a gap, or is a further crop.
+NEXT, GAP, CROP = range(3)
+# The crops of a trial begin within this many seconds. A longer "trial" may be a run of one stage.
+_LONGEST_TRIAL = 10
 # A recording that has to be prepared is kept in memory meanwhile, up to this size.
 _KEPT_BYTES = 48 * 2**20
 
@@ -32,9 +33,12 @@ class Part:
     # When each window begins, in seconds.
     onsets: np.ndarray | None = None
     labels: Callable[[], np.ndarray | None] | None = None
-    subject: Any = None
+    # What is known of each window: its subject, session, run and so on.
+    description: pd.DataFrame | None = None
     # The same from the first sample and with the pauses, where onsets only show that there is one.
     times: np.ndarray | None = None
+    # The number of the trial that each window was cut from.
+    trials: np.ndarray | None = None
 
     def read(self, rows: np.ndarray) -> np.ndarray:
         """Read rows; the result may be a view of the caller's data."""
@@ -147,14 +151,33 @@ class Windows:
         """Give each part with the numbers, within it, of the rows that it holds."""
         return ((part, self._rows[self._owners == n]) for n, part in enumerate(self.parts))
 
-    def recording_ids(self) -> np.ndarray:
-        """Number each row by the recording that its dataset or list took it from."""
+    def owners(self) -> np.ndarray:
+        """Number each row by the part of the dataset or list that holds it."""
         return self._owners
 
+    @cached_property
+    def description(self) -> pd.DataFrame:
+        """A row for each window, from a dataset's description or the metadata of ``Epochs``."""
+        tables = [part.description for part in self.parts]
+        if all(table is None for table in tables):
+            return pd.DataFrame(index=range(len(self)))
+        blanks = (pd.DataFrame(index=range(part.n_rows)) for part in self.parts)
+        pairs = zip(tables, blanks, strict=True)
+        whole = pd.concat([blank if own is None else own.astype(object) for own, blank in pairs])
+        rows = self._of_rows([np.arange(len(whole))])
+        return whole.iloc[rows].reset_index(drop=True)
+
+    def recording_ids(self) -> np.ndarray:
+        """Number the recordings: a subject's session, or else a subject within one part."""
+        if not {"subject", "session"} & set(self.description):
+            return self._owners
+        keys = self.description.reindex(columns=["subject", "session"])
+        return _numbered(keys.assign(part=np.where(keys.notna().all(axis=1), -1, self._owners)))
+
     def subjects(self) -> np.ndarray | None:
-        """Give each row's subject, if a braindecode dataset describes it."""
-        subjects = [part.subject for part in self.parts]
-        return None if any(s is None for s in subjects) else np.array(subjects)[self._owners]
+        """Give each row's subject, if all are described."""
+        subjects = self.description.get("subject")
+        return None if subjects is None or subjects.isna().any() else np.array(subjects.tolist())
 
     def labels(self) -> np.ndarray | None:
         """Give the labels that a dataset holds, if each row has a single one."""
@@ -178,7 +201,7 @@ class Windows:
         follows_gap = np.zeros(len(self), bool)
         if len(self.parts) == 1 and self.parts[0].onsets is None:
             return follows_gap
-        is_within = np.diff(self._owners) == 0
+        is_within = np.diff(self._clocks) == 0
         # Where each trial is a recording of its own, nothing says when it was.
         is_trial = np.array([part.n_rows == 1 for part in self.parts])[self._owners[1:]]
         follows_gap[1:] = ~is_within & ~is_trial
@@ -189,10 +212,10 @@ class Windows:
         return follows_gap
 
     def in_time_order(self, positions: np.ndarray) -> np.ndarray:
-        """Sort some rows by their own times, within each part that has one axis of time."""
+        """Sort some rows by their own times, within each run that has one axis of time."""
         if (onsets := self._onsets) is None:
             return positions
-        owners = pd.factorize(self._owners[positions])[0]
+        owners = pd.factorize(self._clocks[positions])[0]
         order = np.lexsort((onsets[positions], owners))
         # A time that comes twice shows several clocks, as in runs that were joined.
         is_repeated = (np.diff(onsets[positions][order]) == 0) & (np.diff(owners[order]) == 0)
@@ -202,25 +225,32 @@ class Windows:
         """Tell whether :meth:`in_time_order` would leave all rows where they are."""
         return bool((np.diff(self.in_time_order(np.arange(len(self)))) > 0).all())
 
-    def lie_apart(self, before: float | None = None) -> np.ndarray:
-        """Flag the rows that are known not to touch the row before, which began at ``before``."""
-        onsets, duration = self.onsets(), self.layout.duration
-        if onsets is None or not duration:
-            return np.zeros(len(self), bool)
-        steps = np.abs(np.diff(onsets, prepend=-np.inf if before is None else before))
-        is_other_part = np.diff(self._owners, prepend=self._owners[:1]) != 0
-        # An excerpt of each epoch of a night is no trial.
-        is_epoch = np.isclose(steps[:, None], _EPOCHS, rtol=0, atol=1e-3).any(1)
-        return is_other_part | ((steps > _APART * duration) & ~is_epoch)
+    def trials(self) -> np.ndarray | None:
+        """Number each row by the trial that it was cut from, if ``X`` states that."""
+        known = [part.trials for part in self.parts if part.trials is not None]
+        if len(known) < len(self.parts):
+            return None
+        return pd.factorize(self._of_rows(known) * len(self.parts) + self._owners)[0]
 
-    def n_apart(self) -> float:
-        """Count the first rows, up to one that touches the row before it; infinite if none does."""
-        touching = np.flatnonzero(~self.lie_apart())
-        return int(touching[0]) if len(touching) else np.inf
+    def links(self) -> np.ndarray:
+        """Give each row's link to the row before it: ``NEXT``, ``GAP`` or ``CROP``."""
+        links = np.where(self.gaps(), GAP, NEXT)
+        if len(self) and (trials := self.trials()) is not None:
+            onsets = np.asarray(self.onsets())
+            begins = np.diff(trials, prepend=-1) != 0
+            elapsed = onsets - onsets[begins][begins.cumsum() - 1]
+            links[~begins & (links == NEXT) & (elapsed < _LONGEST_TRIAL)] = CROP
+        return links
 
     @cached_property
     def _onsets(self) -> np.ndarray | None:
         return self.onsets()
+
+    @cached_property
+    def _clocks(self) -> np.ndarray:
+        """Number each row by the run whose time it counts in."""
+        keys = self.description.filter(["subject", "session", "run"])
+        return _numbered(keys.assign(part=self._owners)) if keys.size else self._owners
 
     def _of_rows(self, values: list[np.ndarray]) -> np.ndarray:
         starts = np.cumsum([0, *(part.n_rows for part in self.parts)])
@@ -232,28 +262,6 @@ def is_gap(steps: Any, usual: float) -> Any:
     return steps > _GAP * usual
 
 
-def split_recordings(windows: Windows, groups: Any = None) -> dict[Any, np.ndarray]:
-    """Map each recording's id to its positions in ``X``, in the order of their times."""
-    ids = windows.recording_ids() if groups is None else per_window("groups", groups, len(windows))
-    codes, names = pd.factorize(ids)
-    if (codes < 0).any():
-        raise ValueError(
-            f"groups has no value at row {np.argmax(codes < 0)}. Give each window a recording id."
-        )
-    order = np.argsort(codes, kind="stable")
-    positions = np.split(order, np.cumsum(np.bincount(codes)))[:-1]
-    return dict(zip(names.tolist(), map(windows.in_time_order, positions), strict=True))
-
-
-def subjects_of(windows: Windows, recordings: dict[Any, np.ndarray], subjects: Any) -> np.ndarray:
-    """Give the person behind each row: as given, as a dataset describes, or its recording."""
-    given = (
-        windows.subjects() if subjects is None else per_window("subjects", subjects, len(windows))
-    )
-    people = np.empty(len(windows), dtype=object)
-    for name, rows in recordings.items():
-        owners = [name] if given is None else pd.unique(given[rows]).tolist()
-        if len(owners) > 1:
-            raise ValueError(f"Recording {name!r} has the subjects {owners}. Check groups.")
-        people[rows] = owners[0]
-    return people
+def _numbered(table: pd.DataFrame) -> np.ndarray:
+    """Number the different rows of a table, as they first come up."""
+    return table.groupby(list(table), sort=False, dropna=False).ngroup().to_numpy()

@@ -43,6 +43,8 @@ class Context:
         One that takes gradient steps always gives ``updated``.
     warnings : list of str
         Messages appended here reach the user once, from whichever process runs the method.
+    is_aligned : bool
+        Whether the adapter has whitened the windows already.
     """
 
     network: Network
@@ -51,6 +53,7 @@ class Context:
     offline: bool = False
     tracing: bool = False
     warnings: list[str] = field(default_factory=list)
+    is_aligned: bool = False
 
 
 class State(Stateful):
@@ -145,6 +148,13 @@ class Method(BaseEstimator):
         """How many later windows the output for a window may depend on, online."""
         return 0
 
+    def departures(self) -> str:
+        """List the settings that differ from those of the method's paper, if it has one.
+
+        :meta private:
+        """
+        return ""
+
     def start(self, context: Context) -> State:
         """Begin a recording.
 
@@ -181,3 +191,8 @@ class Published(Method):
             An instance of this class.
         """
         return cls(**{**cls._published, **changes})
+
+    def departures(self) -> str:
+        published, own = self.as_published().get_params(), self.get_params()
+        own.pop("head", None)  # it only names a layer
+        return ", ".join(f"{k}={value!r}" for k, value in own.items() if value != published[k])

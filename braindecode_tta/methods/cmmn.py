@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from ..network.corrections import Corrected, Correction
-from ..utils.spectra import log_spectra, power_spectra
+from ..utils.spectra import log_spectra
 from .base import Context, Method, NothingToAdaptError, Reader, State, Trace
 
 
@@ -25,8 +25,8 @@ class CMMN(Method):
       the network is taken as it was trained.
     - Its common spectrum is the Wasserstein barycentre of the recordings' mean spectra. A profile
       keeps the geometric mean over windows, so the recording is measured in that way too.
-    - The authors' code has 128 taps and filters the recording whole. We have 63, tapered by a Hann
-      window, and filter each window by itself. We also subtract the recording's offset.
+    - The authors' code has 128 taps and filters the recording whole. Ours last about 0.6 s, tapered
+      by a Hann window, and filter each window by itself. We also subtract the recording's offset.
     - The online form is ours.
 
     References
@@ -80,7 +80,7 @@ class _CMMNState(State):
 
     def _terms(self, x: Tensor) -> np.ndarray:
         means = x.reshape(len(x), -1, *x.shape[-2:]).mean((1, 3)).numpy(force=True)[..., None]
-        terms = np.concatenate([1 + 0 * means, means, log_spectra(power_spectra(x))], axis=-1)
+        terms = np.concatenate([1 + 0 * means, means, log_spectra(self._network.welch(x))], axis=-1)
         return np.where(np.isfinite(terms).all(-1, keepdims=True), terms, 0)  # a flat channel
 
     def _correction(self, sums: np.ndarray) -> Correction:

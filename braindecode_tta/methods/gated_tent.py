@@ -188,7 +188,7 @@ class _GatedState(GradientState):
         """Give the order of the classes as it was known when the block began. It is judge's."""
         if self.fallback is None:
             return None, ""
-        return self._network.order.at(self.fallback.n_seen // self._network.span)
+        return self._network.order.declared, self._network.order.basis
 
     def _prefers_source(self) -> bool:
         if self.fallback is None or not self.fallback.prefers_reference:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..utils.alignment import covariances, riemannian_mean, whitener
+from ..utils.alignment import covariances, mean_covariance, whitener
 from ..utils.checks import Count, Fraction, NonNegative
 from .base import Context, Published, State, Trace
 from .parts.aligned import AlignedState
@@ -19,8 +19,8 @@ Weighting = Literal["exponential", "linear", "uniform"]
 class OTTA(Published):
     """Align and normalise each window with a buffer of the latest ones, and minimise entropy.
 
-    It expects a network that was trained on aligned data: see
-    :class:`~braindecode_tta.preprocessing.Alignment`. The delay is 0.
+    It expects a network that was trained on aligned data. The adapter's ``align`` does that, and
+    then takes the place of ``alignment``. The delay is 0.
 
     Parameters
     ----------
@@ -72,22 +72,19 @@ def buffer_weights(n_windows: int, weighting: Weighting) -> np.ndarray:
 class _OTTAState(AlignedState):
     def __init__(self, context: Context, method: OTTA) -> None:
         super().__init__(context, method, method.statistics, method.momentum, method.lr)
-        self._method = method
+        self._method, self._kind = method, None if context.is_aligned else method.alignment
 
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
         method = self._method
         windows = self.keep(x, method.buffer_size)
-        if method.alignment is not None:
-            self.whitening = whitener(self._reference(covariances(windows))).to(x)
+        if self._kind is not None:
+            weights = torch.from_numpy(buffer_weights(len(windows), method.weighting))
+            self.whitening = whitener(
+                mean_covariance(covariances(windows), self._kind, weights)
+            ).to(x)
         windows, logits = self.predict(windows, len(x))
-        updated = self.statistics.refresh() or method.alignment is not None
+        updated = self.statistics.refresh() or self._kind is not None
         if self.count % self._network.whole(method.buffer_size) == 0:
             with torch.enable_grad():
                 updated |= self.learner.step(entropy(self.statistics.forward(windows)).mean())
         return logits, {"updated": updated}
-
-    def _reference(self, matrices: Tensor) -> Tensor:
-        weights = matrices.new_tensor(buffer_weights(len(matrices), self._method.weighting))
-        if self._method.alignment == "riemann":
-            return riemannian_mean(matrices, weights)
-        return (weights[:, None, None] * matrices).sum(0)

@@ -2,11 +2,10 @@
 
 from typing import Annotated
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..utils.alignment import covariances, whitener
+from ..utils.alignment import RunningAlignment
 from ..utils.checks import Between, Count, Fraction, NonNegative
 from .base import Context, Published, State, Trace
 from .parts.aligned import AlignedState
@@ -19,7 +18,8 @@ class TTIME(Published):
 
     After each prediction all weights take a step on the latest windows. That assumes mixed
     classes among them, which sleep does not have. It expects a network that was trained on
-    aligned data: see :class:`~braindecode_tta.preprocessing.Alignment`. The delay is 0.
+    aligned data. The adapter's ``align`` does that, and then takes the place of this method's own.
+    The delay is 0.
 
     Parameters
     ----------
@@ -69,18 +69,16 @@ def information_loss(logits: Tensor) -> Tensor:
 class _TTIMEState(AlignedState):
     def __init__(self, context: Context, method: TTIME) -> None:
         super().__init__(context, method, method.statistics, method.momentum, method.lr)
-        self._method = method
-        self.covariance = np.zeros(())  # an array keeps its double precision when saved
+        self._method, self._aligns = method, method.align and not context.is_aligned
+        self.alignment = RunningAlignment("euclid")
 
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
         method = self._method
         windows = self.keep(x, method.buffer_size)
-        if method.align:
-            newest = covariances(x).mean(0).numpy()
-            self.covariance = self.covariance + (newest - self.covariance) * len(x) / self.count
-            self.whitening = whitener(torch.from_numpy(self.covariance)).to(x)
+        if self._aligns:
+            self.whitening = self.alignment.whiteners(x)[-1].to(x)
         windows, logits = self.predict(windows, len(x))
-        updated = method.align
+        updated = self._aligns
         if self.count >= method.buffer_size:
             with torch.enable_grad():
                 trained = self.statistics.training_pass(windows)

@@ -8,7 +8,6 @@ import torch
 from ..network import Network
 from ..network.corrections import Correction
 from ..network.norms import AllMoments, BatchNorm, Moments
-from ..utils.spectra import power_spectra
 
 # The longest that a correction of format 1 or 2 stands before the first vote, in windows.
 _LONGEST_WAIT = 256
@@ -48,7 +47,7 @@ def upgraded_corrector(path: str, saved: dict[str, Any], corrector: Any) -> dict
         state |= {"applied": applied, "moments": moments, "columns": columns}
         # It stands until there is as much evidence as lay behind it.
         state["next_vote"] = min(int(count), _LONGEST_WAIT)
-        n_chans, n_bins = power_spectra(network.noise()).shape[1:]
+        n_chans, n_bins = network.welch(network.noise()).shape[1:]
         state["repairs"] = dict.fromkeys(("log_gain", "offset"), np.zeros(n_chans))
         state["repairs"] |= dict.fromkeys(("notch", "lift", "gap"), np.zeros((n_chans, n_bins)))
     others = {name: value for name, value in saved.items() if not name.startswith(f"{path}/")}

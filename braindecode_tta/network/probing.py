@@ -13,6 +13,9 @@ from .norms import is_plain_batch_norm
 # Of a layer's input, only about this many values of each row are kept.
 _SAMPLE = 2048
 
+# Recent GPUs round a convolution's inputs to 10 bits by default. This allows for a few such layers.
+TF32_ROUNDING = 5e-3
+
 
 @dataclass
 class Probe:
@@ -121,5 +124,7 @@ def agree(first: Tensor, second: Tensor, tolerance: float = 1e-3) -> bool:
     """Tell whether two tensors are equal, up to a share of their spread and rounding."""
     if first.shape != second.shape:
         return False
+    if first.is_cuda:  # where the size of a batch decides whether a kernel rounds so
+        tolerance = max(tolerance, TF32_ROUNDING)
     slack = tolerance * (first - first.mean()).abs().max() + 1e-6 * first.abs().max()
     return bool((first - second).abs().max() <= slack)

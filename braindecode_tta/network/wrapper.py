@@ -10,13 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..utils.order import Order
 from ..utils.shapes import ShapeError, canonical
+from ..utils.spectra import Welch
 from .copying import copy_module
 from .inspection import Inspection, inspect
 from .norms import AllMoments, BatchNorm, Moments, Normaliser, is_norm, is_plain_batch_norm
+from .order import Order
 from .outputs import Output
-from .probing import agree, own_random_state, probe_windows, run_probe
+from .probing import TF32_ROUNDING, agree, own_random_state, probe_windows, run_probe
 from .recurrent import allow_backward, put_back
 from .refusals import FORWARD_ERRORS
 from .speedups import faster_kernels, shorter_stem
@@ -91,8 +92,8 @@ class Network:
         # sequence, the window in it that is answered.
         self.overlap = 1
         self.target: int | None = None
-        # And what is known of the order of the classes, which branches and views share.
-        self.order = Order()
+        # And what branches and views share: the order of the classes, and how to take spectra.
+        self.order, self.welch = Order(), Welch.of(self._given_shape[-1])
         self._current = _Current()
         self._read: Reading | None = None
 
@@ -187,6 +188,7 @@ class Network:
         *rows, _, n_times = self._given_shape
         branch = Network(module, (*rows, n_chans, n_times), self.device, self._n_windows)
         branch.overlap, branch.target, branch.order = self.overlap, self.target, self.order
+        branch.welch = self.welch
         return branch
 
     def all_parameters(self) -> list[nn.Parameter]:
@@ -333,7 +335,7 @@ def _characterise(
         return
     first, second, midpoint = torch.cat([sample for _, sample in three]).chunk(3)
     layer.per_window = len(three) == 1 and agree(second, one[0][1])
-    layer.linear = agree((first + second) / 2, midpoint, 1e-4)
+    layer.linear = agree((first + second) / 2, midpoint, TF32_ROUNDING)
 
 
 class _Current:

@@ -5,9 +5,8 @@ from typing import Literal
 import numpy as np
 import torch
 
-from ..utils.alignment import covariances, riemannian_mean, whitener
+from ..utils.alignment import whitener_of
 from ..utils.checks import check_choice
-from ..utils.usable import usable
 from ._base import PerRecording
 
 
@@ -15,7 +14,7 @@ class Alignment(PerRecording):
     """Whiten each recording by its mean covariance, to train a network for ``otta`` or ``ttime``.
 
     It uses the whole recording. At test time those methods align causally by themselves, so
-    give them the signal as it is.
+    give them the signal as it is. The adapter's ``align`` does both for any method.
 
     Parameters
     ----------
@@ -29,10 +28,5 @@ class Alignment(PerRecording):
     def _recording(self, windows: np.ndarray) -> np.ndarray:
         check_choice("kind", self.kind, ("euclid", "riemann"))
         x = torch.from_numpy(windows.astype(float))
-        good = x[usable(x)] if len(x) else x
-        if not len(good):
-            return windows
-        matrices = covariances(good)
-        weights = matrices.new_full((len(matrices),), 1 / len(matrices))
-        mean = riemannian_mean(matrices, weights) if self.kind == "riemann" else matrices.mean(0)
-        return (whitener(mean) @ x).numpy()
+        matrix = whitener_of([x], self.kind)
+        return windows if matrix is None else (matrix @ x).numpy()

@@ -69,7 +69,7 @@ def make_report(
         night = Night.of(str(name), outcome, class_names(classes), onsets, signal, epoch_length)
         notes = outcome.complaints
         if isinstance(inputs[0], mne.io.BaseRaw):
-            number, *others = np.unique(windows.recording_ids()[own])
+            number, *others = np.unique(windows.owners()[own])
             if not others and isinstance(inputs[number], mne.io.BaseRaw):
                 recorded = of_raw(inputs[number])
                 notes = notes + night.take_clock(

@@ -5,25 +5,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..utils.bands import band_amplitudes, channel_covariances
-from ..utils.order import Order, has_runs
+from ..inputs.windows import CROP, GAP
+from ..utils.order import OrderName, has_runs, is_interleaved
+from .decoder.labelled import LabelledDecoder, scalings_of
+from .decoder.views import Measures
 from .gaussian_process import BandSpace, Points, TangentSpace, candidates, likeliest
 
 # A label may be for one of this many latest windows: over four hours of sleep, or a long session.
 REACH = 512
 # This many labels are kept. Beyond that, the one of the earliest window is dropped.
-KEPT = 256
+KEPT = 1024
 # The tangent space is fitted to this many latest windows, at each label.
 _FOR_TANGENTS = 128
+# Until there is a label, this many windows are measured at once.
+_BACKLOG = 16
 
 
 class _Window(NamedTuple):
-    """What is remembered of a usable window. None of it is signal."""
+    """What is remembered of a usable window."""
 
     position: int
     stretch: int
+    trial: int
     bands: np.ndarray
     covariance: np.ndarray | None
+    waveform: np.ndarray
     # As the adapter gave them, before any label.
     probabilities: np.ndarray | None = None
 
@@ -55,9 +61,12 @@ class _Recent:
 class Feedback:
     """Remembers the latest windows, so that labels can come late, and applies those that came."""
 
-    def __init__(self, sfreq: float) -> None:
-        self._sfreq = sfreq
-        self.n_pushed = self._n_answered = self._n_stretches = self._first_measured = 0
+    def __init__(self, sfreq: float, order: OrderName | None) -> None:
+        self._sfreq, self._order = sfreq, order
+        self._n_admitted = self._n_answered = self._first_measured = 0
+        self._n_stretches = self._n_trials = 0
+        # The arguments of the calls of take that are not worked through yet.
+        self._backlog: list[tuple[np.ndarray, ...]] = []
         self._unanswered: deque[_Window] = deque()
         self._recent = _Recent()
         # The labels by position, and the windows of those that have been answered.
@@ -67,20 +76,34 @@ class Feedback:
         # The last output as it was corrected, which a bad window repeats.
         self._last: np.ndarray | None = None
 
-    def admit(self, windows: np.ndarray, gaps: np.ndarray) -> None:
-        """Measure the next windows."""
-        if not len(windows):
-            return
-        bands, covariances = band_amplitudes(windows, self._sfreq), channel_covariances(windows)
-        for row, stretch in enumerate((self._n_stretches + gaps.cumsum()).tolist()):
-            covariance = None if covariances is None else covariances[row].copy()
-            self._unanswered.append(
-                _Window(self.n_pushed + row, stretch, bands[row].copy(), covariance)
-            )
-        self.n_pushed, self._n_stretches = self.n_pushed + len(windows), stretch
+    @property
+    def n_pushed(self) -> int:
+        """The number of windows so far."""
+        return self._n_admitted + sum(len(windows) for windows, *_ in self._backlog)
 
-    def tell(self, positions: np.ndarray, labels: np.ndarray, order: Order) -> None:
+    def take(
+        self,
+        windows: np.ndarray,
+        links: np.ndarray,
+        outputs: np.ndarray,
+        usable: np.ndarray,
+        offline: bool = False,
+    ) -> np.ndarray:
+        """Take the next windows, and the next outputs with the positions of the usable ones.
+
+        It gives the outputs as the labels correct them.
+        """
+        is_idle = not self._labels and self._model is None
+        if is_idle and len(usable) == len(outputs) and len(self._backlog) + len(windows) < _BACKLOG:
+            self._backlog.append((windows.copy(), links, outputs.copy(), usable))
+            return outputs
+        self._catch_up()
+        self._admit(windows, links)
+        return self._corrected(outputs, usable, offline)
+
+    def tell(self, positions: np.ndarray, labels: np.ndarray) -> None:
         """Take labels as columns; -1 takes one back. It changes nothing if it refuses any."""
+        self._catch_up()
         oldest = max(min(self.n_pushed - REACH, self._n_answered), self._first_measured)
         for position in positions.tolist():
             if position < oldest and position not in self._labels:
@@ -97,12 +120,29 @@ class Feedback:
             if label >= 0 and (window or position >= self._n_answered):
                 self._labels[position] = label
                 self._labelled |= {position: window} if window else {}
-        self._fit(order)
+        self._fit()
 
-    def corrected(
-        self, outputs: np.ndarray, usable: np.ndarray, order: Order, offline: bool = False
-    ) -> np.ndarray:
-        """Take the next outputs, with the positions of the usable ones, and apply the labels."""
+    def _catch_up(self) -> None:
+        if self._backlog:
+            windows, links, outputs, usable = map(np.concatenate, zip(*self._backlog, strict=True))
+            self._backlog = []
+            self._admit(windows, links)
+            self._corrected(outputs, usable, False)
+
+    def _admit(self, windows: np.ndarray, links: np.ndarray) -> None:
+        if not len(windows):
+            return
+        positions = self._n_admitted + np.arange(len(windows))
+        stretches = self._n_stretches + (links == GAP).cumsum()
+        trials = self._n_trials + (links != CROP).cumsum()
+        with np.errstate(over="ignore"):  # only in bad windows
+            measures = Measures.of(windows, self._sfreq)
+            kept = (None if own is None else own.astype(np.float32) for own in measures)
+            self._unanswered += _unstacked((positions, stretches, trials, *kept, None))
+        self._n_admitted += len(windows)
+        self._n_stretches, self._n_trials = int(stretches[-1]), int(trials[-1])
+
+    def _corrected(self, outputs: np.ndarray, usable: np.ndarray, offline: bool) -> np.ndarray:
         first, is_usable = self._n_answered, set(usable.tolist())
         outputs, waiting = outputs.copy(), list[_Window]()
         for position in range(first, first + len(outputs)):
@@ -119,10 +159,10 @@ class Feedback:
                 if not offline:
                     self._apply(waiting, outputs, first)
                     waiting = []
-                    self._fit(order)
+                    self._fit()
         self._n_answered += len(outputs)
         if offline and self._labels:
-            self._fit(order)
+            self._fit()
         self._apply(waiting, outputs, first)
         for row in range(len(outputs)):
             if first + row not in is_usable and self._last is not None:
@@ -132,72 +172,94 @@ class Feedback:
 
     def state_dict(self) -> dict[str, Any]:
         """Give all that a resumed stream needs."""
+        self._catch_up()
         return {
-            "counts": (self.n_pushed, self._n_answered, self._n_stretches, self._first_measured),
+            "counts": (self._n_admitted, self._n_answered, self._first_measured),
+            "links": (self._n_stretches, self._n_trials),
             "labels": self._labels,
             "last": self._last,
             "unanswered": _stacked(self._unanswered),
             "recent": self._recent.fields,
             "labelled": _stacked(self._labelled.values()),
-            "model": self._model and (_stacked(self._model.context), self._model.in_runs),
+            "model": self._model and _stacked(self._model.context),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Go on from the output of :meth:`state_dict`."""
-        self.n_pushed, self._n_answered, self._n_stretches, self._first_measured = saved["counts"]
+        self._n_admitted, self._n_answered, self._first_measured = saved["counts"]
+        self._n_stretches, self._n_trials = saved["links"]
         self._labels, self._last = dict(saved["labels"]), saved["last"]
         self._unanswered = deque(_unstacked(saved["unanswered"]))
         self._recent = _Recent(saved["recent"])
         self._labelled = {window.position: window for window in _unstacked(saved["labelled"])}
         if saved["model"]:
-            context, in_runs = saved["model"]
-            self._model = _Model(_unstacked(context), self._labelled, self._labels, in_runs)
+            self._model = self._model_in(_unstacked(saved["model"]))
 
-    def _fit(self, order: Order) -> None:
+    def _fit(self) -> None:
         for position in sorted(self._labelled)[:-KEPT]:
             del self._labelled[position], self._labels[position]
         self._model = None
         if self._labelled:
-            context = self._recent.in_order() or list(self._labelled.values())
-            _, stretches, bands, _, probabilities = _stacked(context)
-            follows = np.diff(stretches, prepend=-1) == 0
-            known = order.at(context[-1].position)[0]
-            in_runs = has_runs(known, probabilities.argmax(1), follows, bands)
-            self._model = _Model(context, self._labelled, self._labels, in_runs)
+            self._model = self._model_in(self._recent.in_order() or list(self._labelled.values()))
+
+    def _model_in(self, context: list[_Window]) -> "_Model":
+        positions = sorted(self._labelled)
+        labelled = [self._labelled[position] for position in positions]
+        return _Model(
+            context, labelled, np.array([self._labels[k] for k in positions]), self._order
+        )
 
     def _apply(self, windows: list[_Window], outputs: np.ndarray, first: int) -> None:
         if self._model is not None and windows:
-            rows = [window.position - first for window in windows]
-            outputs[rows] = self._model.posterior.at(self._model.points(windows))
+            outputs[[window.position - first for window in windows]] = self._model(windows)
 
 
 class _Model:
-    """The regression on some labels, in spaces that are fitted to the windows before them."""
+    """What some labels teach, in spaces that are fitted to the windows before them."""
 
     def __init__(
         self,
         context: list[_Window],
-        labelled: dict[int, _Window],
-        labels: dict[int, int],
-        in_runs: bool,
+        labelled: list[_Window],
+        labels: np.ndarray,
+        order: OrderName | None,
     ) -> None:
-        self.context, self.in_runs = context, in_runs
-        self._bands, self._tangents = BandSpace(np.array([w.bands for w in context])), None
-        if context[0].covariance is not None:
-            self._tangents = TangentSpace.of(_stacked(context[-_FOR_TANGENTS:])[3])
-        positions = sorted(labelled)
-        points = self.points([labelled[position] for position in positions])
-        answers = np.array([labels[position] for position in positions])
-        self.posterior = likeliest(candidates(points), np.arange(len(positions)), answers)
+        self.context, self._decoder = context, None
+        _, stretches, trials, *_, probabilities = _stacked(context)
+        measures, classes = _measures(context), probabilities.argmax(1)
+        firsts = np.diff(trials, prepend=-1) != 0
+        if is_interleaved(order, classes[firsts], measures.bands[firsts], measures.n_chans):
+            _, _, trials, *_, probabilities = _stacked(labelled)
+            scalings, vectors = scalings_of(measures.vectors()), _measures(labelled).vectors()
+            self._decoder = LabelledDecoder(scalings, vectors, probabilities, labels, trials)
+            return
+        follows = np.diff(stretches, prepend=-1) == 0
+        self._in_runs = has_runs(order, classes, follows, measures.bands)
+        self._bands, self._tangents = BandSpace(measures.bands), None
+        if measures.covariances is not None:
+            self._tangents = TangentSpace.of(measures.covariances[-_FOR_TANGENTS:])
+        points = self._points(labelled)
+        self._posterior = likeliest(candidates(points), np.arange(len(labels)), labels)
 
-    def points(self, windows: list[_Window]) -> Points:
-        positions, stretches, bands, covariances, probabilities = _stacked(windows)
+    def __call__(self, windows: list[_Window]) -> np.ndarray:
+        if self._decoder is not None:
+            return self._decoder(_measures(windows).vectors(), _stacked(windows)[-1])
+        return self._posterior.at(self._points(windows))
+
+    def _points(self, windows: list[_Window]) -> Points:
+        positions, stretches, *_, probabilities = _stacked(windows)
+        bands, covariances, _ = _measures(windows)
         return Points(
             probabilities,
             self._bands(bands),
-            None if self._tangents is None else self._tangents(covariances),
-            np.c_[stretches, positions] if self.in_runs else None,
+            self._tangents(covariances) if self._tangents and covariances is not None else None,
+            np.c_[stretches, positions] if self._in_runs else None,
         )
+
+
+def _measures(windows: list[_Window]) -> Measures:
+    fields: Any = (None if own is None else own.astype(float) for own in _stacked(windows)[3:6])
+    return Measures(*fields)
 
 
 def _stacked(windows: Any) -> tuple[Any, ...]:
@@ -209,6 +271,7 @@ def _stacked(windows: Any) -> tuple[Any, ...]:
 def _unstacked(fields: tuple[Any, ...]) -> list[_Window]:
     if not fields:
         return []
-    columns = [[None] * len(fields[0]) if values is None else values for values in fields[2:]]
-    rows = zip(fields[0].tolist(), fields[1].tolist(), *columns, strict=True)
-    return [_Window(*row) for row in rows]
+    n_windows = len(fields[0])
+    numbers = [values.tolist() for values in fields[:3]]
+    arrays = [[None] * n_windows if own is None else map(np.copy, own) for own in fields[3:]]
+    return [_Window(*row) for row in zip(*numbers, *arrays, strict=True)]

@@ -1,39 +1,66 @@
 """Coarse spectra of windows, shared by the source profile and the default method."""
 
+from dataclasses import dataclass
 from functools import cache
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-# 1.6 Hz between bins at 100 Hz: devices change the spectrum smoothly, and 128 did no better.
-_SEGMENT = 64
+from .bands import USUAL_RATE
+
+# In seconds. Devices change the spectrum smoothly, and twice the resolution did no better.
+_SEGMENT = 0.64
 
 
-def power_spectra(x: Tensor) -> np.ndarray:
-    """Power of each channel by Welch's method, without overlap or the channel's mean.
+@dataclass(frozen=True)
+class Welch:
+    """Welch's method, without overlap or the channel's mean, in segments of ``length`` samples."""
 
-    Parameters
-    ----------
-    x : Tensor, shape (n, ..., n_chans, n_times)
-        Windows.
+    length: int
+    sfreq: float
 
-    Returns
-    -------
-    ndarray, shape (n, n_chans, n_bins)
-        Scaled so that white noise of variance one has power one.
-    """
-    n_chans, n_times = x.shape[-2:]
-    length = max(1, min(_SEGMENT, n_times // 2 * 2))
-    n_segments = n_times // length
-    x = x.detach()[..., : n_segments * length]
-    segments = (x - x.mean(-1, keepdim=True)).reshape(-1, length)
-    basis = _tapered_basis(length, x.dtype, x.device)
-    # With out=, a caller's autocast leaves the precision alone.
-    parts = torch.mm(segments, basis, out=x.new_empty(0)).numpy(force=True)
-    parts = parts.reshape(len(x), -1, n_chans, n_segments, parts.shape[1])
-    power = np.einsum("nwcsf,nwcsf->ncf", parts, parts).astype(float)
-    return (power[..., ::2] + power[..., 1::2]) / (parts.shape[1] * n_segments)
+    @classmethod
+    def of(cls, n_times: int, sfreq: float | None = None, n_bins: int | None = None) -> Self:
+        """Put bins about 1.6 Hz apart, or take the ``n_bins`` of spectra to compare with."""
+        sfreq = sfreq or USUAL_RATE
+        length = 2 ** max(round(np.log2(_SEGMENT * sfreq)), 1)
+        half = length // 2 if n_bins is None else n_bins - 1
+        return cls(max(1, 2 * min(half, n_times // 2)), sfreq)
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """The centre of each bin, in Hz."""
+        return np.fft.rfftfreq(self.length, 1 / self.sfreq)
+
+    @property
+    def resolution(self) -> float:
+        """The width of a bin, in Hz."""
+        return self.sfreq / self.length
+
+    def __call__(self, x: Tensor) -> np.ndarray:
+        """Give the power of each channel.
+
+        Parameters
+        ----------
+        x : Tensor, shape (n, ..., n_chans, n_times)
+            Windows.
+
+        Returns
+        -------
+        ndarray, shape (n, n_chans, n_bins)
+            Scaled so that white noise of variance one has power one.
+        """
+        n_chans, n_segments = x.shape[-2], x.shape[-1] // self.length
+        x = x.detach()[..., : n_segments * self.length]
+        segments = (x - x.mean(-1, keepdim=True)).reshape(-1, self.length)
+        basis = _tapered_basis(self.length, x.dtype, x.device)
+        # With out=, a caller's autocast leaves the precision alone.
+        parts = torch.mm(segments, basis, out=x.new_empty(0)).numpy(force=True)
+        parts = parts.reshape(len(x), -1, n_chans, n_segments, parts.shape[1])
+        power = np.einsum("nwcsf,nwcsf->ncf", parts, parts).astype(float)
+        return (power[..., ::2] + power[..., 1::2]) / (parts.shape[1] * n_segments)
 
 
 def log_amplitude(power: np.ndarray) -> np.ndarray:

@@ -97,7 +97,7 @@ def plot_trace(
     columns : sequence of str, optional
         The curves. By default the method's most telling ones, or else the entropy.
     epoch_length : float, default=30
-        Seconds from one window to the next.
+        Seconds from one window to the next, where the trace has no ``onset``.
     ax : Axes, optional
         Where to draw.
 
@@ -116,7 +116,7 @@ def plot_trace(
     }
     unit, default = next(preset for preset in presets.items() if preset[1])
     ax = new_axes(ax, (8, 2.8))
-    hours = trace.window.to_numpy() * epoch_length / 3600
+    hours = _hours(trace, epoch_length)
     for name, colour in zip(columns or default, cycle(COLOURS), strict=False):
         check_choice("column", name, trace.columns)
         ax.plot(hours, trace[name], color=colour, linewidth=1, label=name.replace("_", " "))
@@ -155,7 +155,7 @@ def plot_coherence(
     width : int, default=240
         The windows around each point that its coherence is taken over.
     epoch_length : float, default=30
-        Seconds from one window to the next.
+        Seconds from one window to the next, where the trace has no ``onset``.
     ax : Axes, optional
         Where to draw.
 
@@ -166,14 +166,14 @@ def plot_coherence(
     """
     if trace.recording.nunique() != 1:
         raise ValueError("Plot one recording at a time: trace[trace.recording == name].")
-    ax, hour = new_axes(ax, (8, 3.2)), epoch_length / 3600
+    ax, hours = new_axes(ax, (8, 3.2)), _hours(trace, epoch_length)
     centres = np.arange(0, len(trace), max(width // 24, 1))
     for name, table, colour in (("frozen", frozen, VERMILION), ("adapted", trace, BLUE)):
         if table is not None:
             good = table[~table.bad]
             near = (good[(good.window - centre).abs() <= width / 2] for centre in centres)
             values = [coherence(part.filter(like="proba_").to_numpy()) for part in near]
-            ax.plot(centres * hour, values, color=colour, label=name)
+            ax.plot(np.sort(hours)[centres], values, color=colour, label=name)
     if "choice" in trace:
         choices = trace.choice.ffill().fillna("none")
         # The last, and the longest few, since a choice may last for minutes only.
@@ -181,12 +181,23 @@ def plot_coherence(
         longest = list(dict.fromkeys([*made[-1:], *made.value_counts().index]))[:4]
         band: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "step": "post", "lw": 0}
         for choice, colour in zip(longest, COLOURS[2:], strict=False):
-            hours, is_on = trace.window * hour, 0.06 * (choices == choice)
+            is_on = 0.06 * (choices == choice)
             ax.fill_between(hours, 0, is_on, color=colour, label=choice, **band)
     ax.set(xlabel="Time (h)", ylabel="Coherence (nats)", ylim=(-0.07 * ax.get_ylim()[1], None))
     ax.margins(x=0)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     return figure_of(ax)
+
+
+def _hours(trace: pd.DataFrame, epoch_length: float) -> np.ndarray:
+    """Give each row's time. Where a run's clock starts again, it follows on from the last."""
+    if "onset" not in trace or len(trace) < 2:
+        return trace.window.to_numpy() * epoch_length / 3600
+    order = trace.window.to_numpy().argsort()
+    onsets = trace.onset.to_numpy()[order]
+    steps = np.diff(onsets)
+    steps[steps <= 0] = np.median(steps[steps > 0]) if (steps > 0).any() else epoch_length
+    return (onsets[0] + np.r_[0, steps.cumsum()])[order.argsort()] / 3600
 
 
 def plot_probabilities(

@@ -66,7 +66,8 @@ def plot_gains(
         ax.vlines(mean, row - 0.35, row + 0.35, "black", linewidth=2)
         ax.hlines(row, low, high, "black", linewidth=1.2)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.set_yticks(range(len(methods)), [name for name, _ in methods])
+    ax.set_yticks(range(len(methods)), [_marked(name, gains) for name, _ in methods])
+    _explain_marks(ax, gains)
     ax.set(xlabel=f"{_title(metric)} against {against} (points)", ylim=(len(methods) - 0.4, -0.6))
     return figure_of(ax)
 
@@ -110,11 +111,12 @@ def plot_shift_curve(
         subjects = 100 * rows.groupby(["shift", "subject"])[metric].mean()
         mean, error = subjects.groupby("shift").agg(["mean", "sem"]).loc[places.index].T.to_numpy()
         colour, line = (GREY, "--") if method == "frozen" else (next(colours), "-")
-        ax.plot(places, mean, line, color=colour, marker=next(markers), label=method)
+        ax.plot(places, mean, line, color=colour, marker=next(markers), label=_marked(method, rows))
         ax.fill_between(places, mean - error, mean + error, color=colour, alpha=0.15, linewidth=0)
     if strengths is None:
         ax.set_xticks(places, places.index)
     ax.set(xlabel=xlabel, ylabel=f"{_title(metric)} (%)")
+    _explain_marks(ax, results)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure_of(ax)
 
@@ -224,3 +226,16 @@ def _title(metric: str) -> str:
     titles = {"macro_f1": "Macro-F1", "weighted_f1": "Weighted F1", "auroc": "AUROC"}
     plain = metric.upper() if len(metric) == 3 else metric.replace("_", " ").capitalize()
     return titles.get(metric, plain)
+
+
+def _departs(results: pd.DataFrame) -> bool:
+    return "departures" in results and bool(results.departures.fillna("").any())
+
+
+def _marked(method: str, results: pd.DataFrame) -> str:
+    return f"{method}*" if _departs(results[results.method == method]) else method
+
+
+def _explain_marks(ax: Axes, results: pd.DataFrame) -> None:
+    if _departs(results):
+        ax.set_title("* not with its paper's settings", loc="right", fontsize="small", color=GREY)

@@ -9,8 +9,10 @@ import numpy as np
 
 from ...hypnograms.lights import Lights
 from ...hypnograms.stages import UNSCORED, as_number, meanings, stage_of_word, stages_in
+from ...inputs.windows import GAP, NEXT
 from ...migrations.answers import with_draws
 from ...report.night import Night
+from ...supervised.decoder.views import Measures
 from ...supervised.labels import kappa
 from ...supervised.review import Review
 from ...supervised.review.cohort import sums_of
@@ -43,8 +45,16 @@ class Reviewed:
         self.staged, self._lights = night.classes(night.adapted), night.lights
         self._positions = {round(onset, 3): k for k, onset in enumerate(night.onsets.tolist())}
         self.parts = parts = night.for_review
-        more = {name: parts[name] for name in ("order", "covariances", "kernel")}
-        given = parts["bands"], night.adapted, ~night.bad, parts["gaps"], night.names, 0
+        more = {name: parts[name] for name in ("order", "kernel")}
+        measures = Measures(parts["bands"], parts["covariances"], None)
+        given = (
+            measures,
+            night.adapted,
+            ~night.bad,
+            np.where(parts["gaps"], GAP, NEXT),
+            night.names,
+            0,
+        )
         self.review = Review.from_parts(*given, **more)
         self.class_of = cache(self._class_of)
         self._place_of = cache(self._place)

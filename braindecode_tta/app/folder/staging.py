@@ -42,7 +42,7 @@ def stage(path: Path, name: str, setup: Setup, hypnograms: list[Path], reading: 
         night.summary |= {"channels": ", ".join(timed.preparation.labels), **described(setup)}
         night.for_review = _measured(windows, setup.layout.sfreq or 0)
         night.for_review |= {"unit": setup.unit, "kernel": KERNEL}
-        night.for_review["order"] = setup.recipe.order_in(windows).overall(len(windows))[0]
+        night.for_review["order"] = setup.recipe.order
         notes += _join_partners(night, path, setup, timed, reading)
         notes += night.take_clock(timed.timeline.start, timed.timeline.first_time, timed.events)
         night.utc_offset, night.paused = timed.timeline.utc_offset, timed.paused_before(onsets)
@@ -156,7 +156,7 @@ def in_classes(probabilities: np.ndarray, theirs: Sequence[str], ours: Sequence[
 
 def _measured(windows: Windows, sfreq: float) -> dict:
     """Keep enough of the signal for a review to open without reading it all again."""
-    (bands, covariances, _), spectra = measured(windows, sfreq), []
+    ((bands, covariances, _), _), spectra = measured(windows, sfreq), []
     for x in windows.blocks():
         first = np.where(np.abs(x) < LARGEST, x, 0).reshape(len(x), -1, x.shape[-1])[:, 0]
         hertz, power = welch(first, sfreq, nperseg=min(round(2 * sfreq), x.shape[-1]))

@@ -106,11 +106,7 @@ class LiveRun:
         info, setup, files = _info(described), self._setup, self._files
         saved = files.stream if files.resumes else None
         stream = self._stream or Stream(
-            setup.recipe,
-            saved,
-            None if saved else info,
-            setup.layout,
-            lambda _: np.array(setup.names),
+            setup.recipe, saved, None if saved else info, setup.layout, np.array(setup.names)
         )
         assert stream._cutter is not None
         preparation = stream._cutter.preparation

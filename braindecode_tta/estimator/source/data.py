@@ -15,14 +15,17 @@ from torch.utils.data import ConcatDataset, Dataset, Subset
 
 from ...engine import Recipe
 from ...inputs import Layout, Sequences, Signal, Windows, as_windows, per_window, split_recordings
+from ...inputs.alignment import aligned
 from ...inputs.arrays import joined
 from ...inputs.datasets import signal_of_dataset, with_own_transforms
 from ...inputs.declared import declared_layout
 from ...inputs.kinds import is_list_of_recordings
+from ...inputs.recordings import require_sessions
 from ...inputs.scaling import scaled
 from ...methods import Frozen
 from ...network.outputs import Output
 from ...supervised.labels import scored
+from ...utils.alignment import AlignName
 from .models import trained_module, unwrapped
 from .samplers import sequence_of
 
@@ -39,6 +42,7 @@ class SourceData:
         sequence: Sequences | None,
         signal: Signal | None,
         output: Output = None,
+        align: AlignName | None = None,
     ) -> None:
         self.X, self._model, self._groups, self._output = X, model, groups, output
         self.sequence, self.signal, self.unrepeated = sequence_of(model, sequence, X), signal, ()
@@ -46,16 +50,22 @@ class SourceData:
         if signal is None:
             self.signal, self.unrepeated = signal_of_dataset(own)
         self.windows = self._prepared(own)
-        self.recordings = list(split_recordings(self.windows, groups).values())
+        recordings, self.align = split_recordings(self.windows, groups), align
+        self.recordings = list(recordings.values())
+        if align is not None and len(self.windows):
+            require_sessions(self.windows, groups, recordings)
+            self.windows = aligned(self.windows, self.recordings, align)
         self.labels = labels_in(self.windows, y)
 
     @cached_property
     def is_as_stored(self) -> bool:
         """Whether the network takes the windows as ``X`` holds them, with nothing done to them."""
+        if self.align is not None:
+            return False
         if not self.windows.layout.sfreq:  # they do not describe themselves, and are left alone
             return True
         plain = with_own_transforms(self.X, keep=False)
-        firsts = np.unique(self.windows.recording_ids(), return_index=True)[1]
+        firsts = np.unique(self.windows.owners(), return_index=True)[1]
         stored, prepared = (
             rows.gather(firsts) for rows in (as_windows(plain), self._prepared(plain))
         )
@@ -100,9 +110,13 @@ def subset(X: Any, windows: Windows, rows: np.ndarray) -> Any:
         return X[rows]
     if isinstance(X, Dataset):
         return _whole_parts(X, rows) or Subset(X, rows.tolist())
-    owners = windows.recording_ids()
+    owners = windows.owners()
     used = np.unique(owners[rows])
-    if is_list_of_recordings(X) and np.isin(owners, used).sum() == len(rows):
+    if (
+        is_list_of_recordings(X)
+        and len(X) == len(windows.parts)
+        and np.isin(owners, used).sum() == len(rows)
+    ):
         return [X[number] for number in used]
     return windows.take(rows) if windows.layout.sfreq else windows.gather(rows)
 

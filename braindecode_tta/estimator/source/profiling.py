@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...engine import Engine, Recipe
 from ...hypnograms.stages import STAGES
+from ...inputs.windows import GAP, NEXT
 from ...methods import BN
 from ...network.copying import fingerprint
 from ...network.insertion import measuring
@@ -36,13 +37,13 @@ def make_profile(
     # The network reads the source as it will read the target: in runs, with their context.
     order = np.concatenate(recordings)
     gaps = np.concatenate([np.r_[True, windows.take(rows).gaps()[1:]] for rows in recordings])
-    engine, ordered = Engine(frozen, windows.window_shape), windows.take(order)
+    engine, ordered = Engine.of(frozen, windows), windows.take(order)
     classes = _classes(model, engine.network.n_classes, trained_on) if known is None else known
     codes = None
     if y is not None:
         classes, codes = encode(y[order], classes)
     with measuring(engine.network.module, engine.network.contract.n_outputs) as convolutions:
-        rows, predicted = engine.run(ordered, gaps=gaps).answers
+        rows, predicted = engine.run(ordered, links=np.where(gaps, GAP, NEXT)).answers
     membership = predicted
     if codes is not None:
         has_label = codes[rows] != UNSCORED
@@ -61,7 +62,9 @@ def make_profile(
 
     with torch.inference_mode(False), torch.no_grad():
         shape = canonical(windows.window_shape)
-        profile = summarise(blocks(), classes, shape, fingerprint(frozen.module))
+        profile = summarise(
+            blocks(), classes, shape, fingerprint(frozen.module), engine.network.welch
+        )
     layout = windows.layout.completed(frozen.layout)
     names = layout.ch_names and tuple(n if isinstance(n, str) else n[0] for n in layout.ch_names)
     found = None if codes is None else _order_of(codes, recordings, len(classes))
@@ -72,6 +75,7 @@ def make_profile(
         order=found,
         convolutions=tuple(convolutions),
         unrepeated=source.unrepeated,
+        align=source.align,
     )
 
 

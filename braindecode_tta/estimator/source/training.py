@@ -61,6 +61,11 @@ def train(
             "them and only profile the source, wrap it in FrozenEstimator. To fine-tune them, put "
             f"its module_ into a new {name}. To start afresh, build the network again."
         )
+    if source.align and "valid_ds" in getattr(estimator.train_split, "keywords", ()):
+        raise ValueError(
+            "align whitens the training data, and not the set in predefined_split, whose scores "
+            "would then be wrong. Use train_split=ValidSplit(...), or None."
+        )
     classes, codes = encode(y, _known_classes(estimator, y))
     _require_two_classes(codes)
     with seeded(None):  # looking at the data must not change what training draws
@@ -116,8 +121,7 @@ def _takes(estimator: NeuralNet, source: SourceData, codes: np.ndarray) -> bool:
     if not (isinstance(X, Dataset) and np.array_equal(source.windows.labels(), codes)):  # type: ignore[arg-type]
         return False
     # braindecode's items have an index too, which only its own estimators drop.
-    is_pair = len(with_own_transforms(X)[0]) == 2
-    return (is_braindecodes or is_pair) and source.is_as_stored
+    return (is_braindecodes or len(with_own_transforms(X)[0]) == 2) and source.is_as_stored
 
 
 def _is_drawn_anew(windows: Windows) -> bool:

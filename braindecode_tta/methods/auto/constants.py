@@ -8,10 +8,10 @@ from math import log
 class Constants:
     """The constants, each with its reason. ``benchmarks/auto_parts.py`` varies them."""
 
-    # The edges of the bands that describe a window, in bins: 0 to 33 Hz at a rate of 100 Hz.
-    bands: tuple[int, ...] = (0, 2, 3, 5, 7, 9, 12, 16, 21)
-    # The first bins of the octaves, in which the states' contrast is measured.
-    octaves: tuple[int, ...] = (0, 2, 4, 8, 16)
+    # The edges of the bands that describe a window, in Hz.
+    bands: tuple[float, ...] = (0, 2.34, 3.91, 7.03, 10.16, 13.28, 17.97, 24.22, 32.03)
+    # And of the octaves, in which the states' contrast is measured.
+    octaves: tuple[float, ...] = (0, 2.34, 5.47, 11.72, 24.22, 50.78)
     # The windows on either side that count as neighbours.
     near: tuple[int, ...] = (1, 2, 3)
     # The lags at which a state has lasted.
@@ -28,8 +28,6 @@ class Constants:
     brief: float = 0.4
     # Neighbours that correlate less than this are unrelated.
     no_runs: float = 0.1
-    # If they also scatter more than this, they are of several classes, interleaved.
-    scatter: float = 0.34
     # No state lies further than this from the others in one band; an artefact does.
     artefact: float = 1.5
     # Nor further than this on average over bands; a loose electrode does.
@@ -61,43 +59,45 @@ class Constants:
     response: tuple[float, float] = (0.05, 30.0)
     # A network rescales its input if a fivefold gain moves its logits by less than this share.
     unmoved: float = 0.05
-    # No sleeper and no stage lies this far from the source.
-    far: float = log(2.5)
-    # A bin that stands this far above those around it holds a hum.
-    hum: float = 0.7
-    # Nights of the source's lab stay within this of its faintest class, over all bands.
-    muffled: float = log(1.5)
+    # A larger ratio of amplitudes is taken for a wrong gain.
+    max_physiological_log_gain: float = log(2.5)
+    # A bin that stands this far above those around it holds a line,
+    line_height: float = 0.7
+    # if it lies above alpha and spindles, in Hz.
+    lowest_line: float = 13.3
+    # Nights of the source's lab stay within this of its weakest class, over all bands.
+    max_attenuation: float = log(1.5)
     # No band is raised more than this to meet a profile: a notch cannot be undone.
     largest_boost: float = 2.0
-    # Where a tilt begins, as a share of the highest frequency: 7.5 Hz at a rate of 100 Hz.
-    corner: float = 0.15
+    # Where a tilt begins and ends, in Hz.
+    tilt: tuple[float, float] = (7.5, 50)
 
-    # How sharply the weights follow the share explained, online and offline.
-    sharpness: tuple[float, float] = (25, 40)
+    # How sharply the weights follow the share explained: online, where its sample is smaller, and
+    # offline.
+    sharpness: tuple[float, float] = (15, 40)
     # A difference in the share explained that may be chance, over a night.
     chance: float = 0.03
     # What a guess must gain on top, as splitting one state in two explains something,
     split: float = 0.2
-    # in full once the network gives one class this often.
+    # in full once the network gives one class this often. Nor are classes then interleaved.
     one_class: tuple[float, float] = (0.6, 0.8)
     # What a gain must earn for each squared nat that it moves away from the source's level.
     level: float = 0.15
     # A setting is rounded to this, so that next to no correction is none.
     step: float = 0.05
-    # Online, a guess stays only while it explains this much more than the frozen network,
-    # or while a candidate leads by more than chance.
-    margin: float = 0.02
     # From this coverage on, predictions can tell whether the repairs were right.
     can_tell: float = 0.5
 
-    # Online, each candidate is tried on one window in this many; after every horizon, on fewer.
-    spacing: int = 4
+    # Online, the candidates share this many forward passes for each window of a night.
+    online_effort: float = 0.65
+    # One that lies this many times chance behind the best is no longer run.
+    lost: float = 3
     # The windows that a candidate must have been tried on, to count.
     fewest_trials: int = 8
     # The windows between two votes are an eighth of the stream so far, within these bounds.
     wait: tuple[int, int] = (16, 128)
-    # Offline, the trials may take this many forward passes for each window.
-    effort: float = 2.4
+    # Offline, the candidates may take this many forward passes for each window.
+    offline_effort: float = 2.4
     # The second vote is among the first one's result and its neighbours at this distance.
     nearby: float = 0.5
 

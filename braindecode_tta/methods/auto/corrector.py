@@ -11,14 +11,15 @@ from ...network.corrections import Corrected, Correction
 from ...network.norms import AllMoments
 from ...profile import SourceProfile
 from ...utils.order import RUNS, in_words
-from ...utils.spectra import power_spectra
 from ...utils.stateful import Stateful
-from . import decision, repairs
+from . import repairs, vote
 from .constants import CONSTANTS as C
 from .evidence import Evidence
 from .expected import Expected
-from .layers import Layers, distance
-from .states import coherence
+from .filters import GAIN, correction_of, parts_of
+from .order import OrderGuess
+from .states import coherence, describe
+from .statistics import Layers, distance
 from .words import phrase
 
 # The columns of the trace for the frozen network. None is missing, and _parts is not shown.
@@ -37,6 +38,7 @@ class Corrector(Stateful):
     def __init__(self, network: Network, profile: SourceProfile | None) -> None:
         self._network, self._has_profile = network, profile is not None
         self.expected, self.layers = Expected(network, profile), Layers(network)
+        self.guess = OrderGuess(network)
         # The windows of a sequence are predicted together, so chance plays a larger part there.
         self._chance = C.chance * (2 if network.span > 1 else 1)
         self.withdraw()
@@ -49,6 +51,7 @@ class Corrector(Stateful):
         self.moments, self.share = self._network.source_moments, 0.0
         self.columns = IDLE
         self.layers.restart()
+        self.guess.restart()
         self.restored()
 
     def restored(self) -> None:
@@ -63,16 +66,16 @@ class Corrector(Stateful):
         """Give each layer's mean and variance, as they were last used."""
         return self.layers.renewed_moments(self.moments, self.share, self._n_source())
 
-    def assumed(self, share: float, basis: str) -> dict[str, Any]:
+    def assumed(self, share: float, columns: dict[str, Any]) -> dict[str, Any]:
         """Give the trace's columns for windows whose classes count as interleaved by a share."""
-        columns = self.columns | {"order": in_words(share), "order_basis": basis}
+        columns = columns | {"order": in_words(share), "order_basis": self._network.order.basis}
         return _with_renewal(columns) if share and self._network.batch_norms else columns
 
     def summary(self) -> dict[str, Any]:
         """Give the correction in force, and how much more the frozen network explains."""
         adapted, frozen = self.columns["explained"], self.columns["frozen_explained"]
         lead = 0.0 if adapted is None or frozen is None else frozen - adapted
-        found = self._correction, self.assumed(self.share, "")["_parts"]
+        found = self._correction, self.assumed(self.share, self.columns)["_parts"]
         return {"corrections": (found,), "frozen_lead": lead}
 
     def export(self) -> nn.Module:
@@ -82,18 +85,22 @@ class Corrector(Stateful):
             return network
         return Corrected(self._correction.as_module(self._network.noise()), network)
 
-    def _measure(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """Give the spectra and the channels' means of the windows that rows answer for."""
+    def _measure(self, x: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the bands, spectra and channels' means of the windows that rows answer for."""
         x = x.detach() if self._network.target is None else x.detach()[:, self._network.target]
         means = x.mean(-1).numpy(force=True).reshape(len(x), -1, x.shape[-2]).mean(1)
-        return power_spectra(x), means
+        power = self._network.welch(x)
+        return describe(power, self._network.welch), power, means
 
     def _n_source(self) -> float:
         """Give the number of windows that the source's statistics count as."""
         return C.source_windows
 
     def _candidates(self) -> np.ndarray:
-        return decision.candidates(self._has_profile, self.expected.rescales)
+        return vote.candidates(self._has_profile, self.expected.rescales)
+
+    def _correction_of(self, found: repairs.Repairs, setting: np.ndarray) -> Correction:
+        return correction_of(found, setting, self._network.welch)
 
     def _level_gap(self, evidence: Evidence, found: repairs.Repairs) -> float | None:
         """Give the log gain that would take the repaired signal to the source's level, if known."""
@@ -110,33 +117,33 @@ class Corrector(Stateful):
         scores = logits.detach()[:, : self._network.n_classes]
         return scores.softmax(1).nan_to_num(1 / scores.shape[1]).numpy(force=True)
 
-    def _apply(
-        self, found: dict, setting: np.ndarray, lead: float, coverage: float, moments: AllMoments
+    def _correct_input(
+        self, found: repairs.Repairs, setting: np.ndarray, lead: float, coverage: float
     ) -> None:
-        """Put a setting in force. ``lead`` is what the repairs explain more than no repairs."""
-        trusted, source = found, self._network.source_moments
-        if coverage < C.can_tell or not np.isfinite(lead):
-            trusted = repairs.without_guesses(found, self.expected)
-        elif lead < -2 * C.chance:
-            trusted = {name: 0 * values for name, values in found.items()}
-        if any((trusted[name] != found[name]).any() for name in found):
-            setting = 0 * setting  # it was voted for on top of them
-        correction = repairs.correction_of(trusted, setting)
-        parts = repairs.parts_of(trusted, setting)
-        self.applied, self.moments = None if correction.is_idle else correction.fields(), moments
+        """Put the repairs that can be trusted in force, with the setting that was voted on top."""
+        kept = repairs.trusted(found, self.expected, coverage, lead)
+        if any((kept[name] != found[name]).any() for name in found):
+            setting = 0 * setting
+        correction, parts = self._correction_of(kept, setting), parts_of(kept, setting)
+        self.applied = None if correction.is_idle else correction.fields()
         self.restored()
+        gain = float(np.exp(kept["log_gain"].mean() + setting[GAIN]))
+        self.columns = self.columns | {"coverage": coverage, "gain": gain, "_parts": parts}
+
+    def _use_statistics(self, moments: AllMoments, found: repairs.Repairs) -> None:
+        """Put in force statistics that were measured behind that correction, and sum both up."""
+        self.moments, source, parts = moments, self._network.source_moments, self.columns["_parts"]
         if any(now is not then for now, then in zip(moments, source, strict=True)):
             parts += (_RENEWED if self.layers.montage is None else _REALIGNED,)
+        correction = self._correction or self._correction_of(repairs.none_of(found), np.zeros(4))
         logs = np.log(np.abs(correction.gain))[:, None] + correction.log_response
         size = float(np.sqrt(np.mean(logs**2))) + distance(self.current_moments(), source)
         left = found["gap"] + repairs.filter_of(found) + found["log_gain"][:, None] - logs
         self.columns = self.columns | {
             "updated": bool(parts),
             "choice": ", ".join(phrase(*part) for part in parts) or "none",
-            "coverage": coverage,
-            "shift": size + float(np.sqrt(np.mean(left**2))) * self._has_profile,
+            "shift": size + float(np.sqrt(np.mean(left**2))) if self._has_profile else size,
             "correction": size,
-            "gain": float(np.exp(trusted["log_gain"].mean() + setting[decision.GAIN])),
             "_parts": parts,
         }
 

@@ -5,8 +5,7 @@ import numpy as np
 from ...utils.spectra import log_spectra
 from ...utils.stateful import Stateful
 from .constants import CONSTANTS as C
-from .decision import CANDIDATES
-from .states import N_FEATURES, States
+from .states import N_FEATURES
 
 
 class LevelWatch(Stateful):
@@ -50,12 +49,16 @@ class Evidence(Stateful):
         self.count = 0
         # The latest windows' band amplitudes, and their channels' means; the newest last.
         self.features, self.means = np.zeros((n_kept, N_FEATURES)), np.zeros((C.recent, n_chans))
+        self.is_crop = np.zeros(n_kept, bool)
         # Sums that fade: of each channel's log spectra, their number, and the predictions.
         self.spectra, self.weights = np.zeros((n_chans, 1)), np.zeros((n_chans, 1))
         self.classes = np.zeros(n_classes)
 
-    def add(self, features: np.ndarray, power: np.ndarray, means: np.ndarray) -> None:
+    def add(
+        self, features: np.ndarray, power: np.ndarray, means: np.ndarray, is_crop: np.ndarray
+    ) -> None:
         """Take in windows by their band amplitudes, spectra and means."""
+        self.is_crop = pushed(self.is_crop, is_crop)
         spectra = log_spectra(power)
         is_live = np.isfinite(spectra[..., :1])
         self.spectra = self.spectra + np.where(is_live, spectra, 0).sum(0)
@@ -73,6 +76,10 @@ class Evidence(Stateful):
         """Give the band amplitudes of the windows that are remembered."""
         return self.features[-self.count :]
 
+    def begin_trials(self) -> np.ndarray:
+        """Flag those among them that are no further crop of a trial."""
+        return ~self.is_crop[-self.count :]
+
     def spectrum(self) -> np.ndarray:
         """Give the mean log amplitude spectrum, (n_chans, n_bins); NaN for a flat channel."""
         return self.spectra / np.where(self.weights > 0, self.weights, np.nan)
@@ -81,29 +88,6 @@ class Evidence(Stateful):
         """Give each channel's usual mean of late."""
         recent = np.sort(self.means[-self.count :], axis=0)
         return recent[len(recent) // 2]
-
-
-class CandidatePredictions(Stateful):
-    """The latest predictions: those that were given, and each candidate's where it was tried."""
-
-    def __init__(self, n_classes: int) -> None:
-        # Rows of windows, the newest last. Column 0 was given and column 1 is as recorded.
-        self.outputs = np.zeros((C.memory, 2 + len(CANDIDATES), n_classes), np.float32)
-
-    def clear(self) -> None:
-        """Forget all predictions."""
-        self.outputs = np.zeros_like(self.outputs)
-
-    def explained(self, states: States, n_windows: int, n_candidates: int) -> np.ndarray:
-        """Give the share that each column explains; minus infinity if it was hardly tried.
-
-        Candidates may have been tried on different windows. So each is compared with the
-        predictions that were given for the same ones.
-        """
-        outputs = self.outputs[-n_windows:, : 2 + n_candidates].swapaxes(0, 1)
-        was_tried = outputs @ np.ones((outputs.shape[2], 1), np.float32) > 0
-        own, given = states.explained(np.stack([outputs, outputs[0] * was_tried]))
-        return np.where(was_tried.sum((1, 2)) >= C.fewest_trials, own[0] + own - given, -np.inf)
 
 
 def pushed(rows: np.ndarray, new: np.ndarray) -> np.ndarray:

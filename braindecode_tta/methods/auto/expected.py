@@ -1,5 +1,6 @@
 """What is known of the signal that a network was trained on: from a profile, or from itself."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from math import log
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from ...network import Network
 from ...network.norms import BatchNorm, StopForward, row_moments
 from ...profile import SourceProfile
-from ...utils.spectra import log_amplitude, power_spectra
+from ...utils.spectra import log_amplitude
 from ...utils.stateful import Stateful
 from .constants import CONSTANTS as C
 from .states import loud_excess
@@ -36,7 +37,10 @@ class Expected(Stateful):
             self.offsets = self._offset_at_layer(x) if self.offsets is None else self.offsets
             return
         x = x - x.mean(-1, keepdim=True)
-        amplitude, logits = float(np.exp(log_amplitude(power_spectra(x)).mean())), self._logits(x)
+        amplitude, logits = (
+            float(np.exp(log_amplitude(self._network.welch(x)).mean())),
+            self._logits(x),
+        )
         response = self._response(x, logits)
         if C.response[0] < response < C.response[1]:
             change = max(_distance(self._logits(gain * x), logits) for gain in (0.2, 5))
@@ -56,7 +60,9 @@ class Expected(Stateful):
         if self._kept is None or self._profile is not None:
             return
         # At unit size, so that rounding does not lose a signal in volts beside the layer's bias.
-        sizes = x.new_tensor(np.exp(log_amplitude(power_spectra(x)))).view(-1, *[1] * (x.ndim - 1))
+        sizes = x.new_tensor(np.exp(log_amplitude(self._network.welch(x)))).view(
+            -1, *[1] * (x.ndim - 1)
+        )
         variance = self._at_layer((x - x.mean(-1, keepdim=True)) / sizes)[1].sum()
         if variance > 0 and (source := float(self._kept[1].sum())) > 0:
             self.amplitude += 0.5 * log(source / variance)
@@ -66,8 +72,14 @@ class Expected(Stateful):
         """Give the profile's log spectrum for a mix of classes; by default the source's own mix."""
         return None if self._profile is None else self._profile.mean_log_spectrum(classes)
 
+    def line_heights(self, heights_in: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
+        """Give the height of the highest line that any class of the source has in each bin."""
+        if self._profile is None:
+            return None
+        return np.max([heights_in(spectrum) for spectrum in self._profile.log_spectra], axis=0)
+
     def shortfall(self, spectrum: np.ndarray) -> np.ndarray:
-        """Give how far each band of a log spectrum lies below the profile's faintest class."""
+        """Give how far each band of a log spectrum lies below the profile's weakest class."""
         assert self._profile is not None
         classes = self._profile.log_spectra
         if self.rescales:  # only the shape counts

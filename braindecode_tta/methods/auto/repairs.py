@@ -1,60 +1,71 @@
-"""From what is known of a recording, and a setting, to a correction.
+"""The first part: plain faults, each with its rule.
 
-A wrong unit, an offset, hum and muffled bands are plain faults, and each has a rule. The vote comes
-on top.
+They are a wrong unit, an offset, line noise, and bands that a filter has attenuated.
 """
 
+from functools import partial
 from math import log
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
-from ...network.corrections import Correction
+from ...utils.spectra import Welch
 from .constants import CONSTANTS as C
-from .decision import FLIP, GAIN, MATCH, TILT
 from .evidence import Evidence
 from .expected import Expected, level
-from .words import Parts
 
-# By channel: a log gain, an offset, and log responses: against hum, for muffled bands, and the gap
-# to the profile's spectrum that is left after those.
+# By channel: a log gain, an offset, and log responses: against lines, for attenuated bands, and the
+# gap to the profile's spectrum that is left after those.
 Repairs = dict[str, np.ndarray]
+_MAINS = (50, 60)
 
 
 def find_repairs(
-    evidence: Evidence, expected: Expected, coverage: float, by_class: bool, raises_bands: bool
+    evidence: Evidence, expected: Expected, welch: Welch, coverage: float, offline: bool
 ) -> Repairs:
     """Apply the rules to the recording so far, and measure the gap to the profile that is left."""
     spectrum = evidence.spectrum()
-    wanted = expected.spectrum(evidence.classes if by_class else None)
-    notch = _notch(spectrum)
-    if wanted is not None:  # a line that the source had too is left in
-        notch = np.maximum(notch, _notch(spectrum - wanted))
+    # Early in a stream, the spectrum is that of a few classes.
+    wanted = expected.spectrum(None if offline else evidence.classes)
+    notch = _notch(spectrum, wanted, expected, welch)
     # A signal that has shown one state alone may be the loudest class, and not a loud device.
     headroom = expected.headroom() * (1 - coverage**2)
     log_gain = _unit(expected.level_gap(spectrum + notch, evidence.latest()), headroom)
-    offset = evidence.offsets() - (
-        0 if expected.offsets is None else expected.offsets / np.exp(log_gain)
-    )
-    offset *= np.abs(offset) > np.exp(level(spectrum + notch))
+    offset = evidence.offsets()
+    if expected.offsets is not None:
+        offset = offset - expected.offsets / np.exp(log_gain)
+    offset = np.where(np.abs(offset) > np.exp(level(spectrum + notch)), offset, 0)
     lift = gap = np.zeros_like(spectrum)
     if wanted is not None:
         repaired = spectrum + notch + log_gain[:, None]
-        if raises_bands:
-            # One stage alone can be as faint as that, so this waits for coverage as the vote does.
+        if not offline:  # with the whole recording in view, the vote raises bands as well
+            # One stage alone can be as weak as that, so this waits for coverage as the vote does.
             lift = _lift(expected.shortfall(repaired)) * coverage**2
         repaired = repaired + lift
         common = np.nan_to_num(level(wanted) - level(repaired))[:, None]
         gap = np.nan_to_num(wanted - repaired - common).clip(max=C.largest_boost - lift)
-        gap += common * (not expected.rescales)
+        if not expected.rescales:
+            gap = gap + common
     return {"log_gain": log_gain, "offset": offset, "notch": notch, "lift": lift, "gap": gap}
 
 
-def without_guesses(repairs: Repairs, expected: Expected) -> dict[str, np.ndarray]:
-    """Leave in an offset or a line in the spectrum that the source may have had too."""
-    offset, notch = repairs["offset"], repairs["notch"]
-    is_known = expected.offsets is not None, expected.spectrum(None) is not None
-    return repairs | {"offset": offset * is_known[0], "notch": notch * is_known[1]}
+def trusted(repairs: Repairs, expected: Expected, coverage: float, lead: float) -> Repairs:
+    """Keep those that are known to be right, or that let the predictions explain more.
+
+    ``lead`` is how much more they explain with the repairs than without; NaN if none were tried.
+    """
+    if coverage >= C.can_tell and lead > C.chance:
+        return repairs
+    if coverage >= C.can_tell and lead < -2 * C.chance:
+        return none_of(repairs)
+    # An offset or a line stays in if the source may have had it too.
+    doubtful = {"offset": expected.offsets, "notch": expected.spectrum(None)}
+    return repairs | {name: 0 * repairs[name] for name, known in doubtful.items() if known is None}
+
+
+def none_of(repairs: Repairs) -> Repairs:
+    """Give repairs of the same shape that do nothing."""
+    return {name: 0 * values for name, values in repairs.items()}
 
 
 def filter_of(repairs: Repairs) -> np.ndarray:
@@ -62,50 +73,40 @@ def filter_of(repairs: Repairs) -> np.ndarray:
     return repairs["notch"] + repairs["lift"]
 
 
-def correction_of(repairs: Repairs, setting: np.ndarray) -> Correction:
-    """Work out what the repairs and a setting do together."""
-    n_bins = repairs["gap"].shape[1]
-    shelf = np.log(np.hypot(1, np.linspace(0, 1, n_bins) / C.corner))
-    log_response = filter_of(repairs) + setting[TILT] * shelf + setting[MATCH] * repairs["gap"]
-    gain = np.exp(repairs["log_gain"] + setting[GAIN]) * (1 - 2 * setting[FLIP])
-    return Correction(repairs["offset"], gain, log_response * (n_bins > 4))
-
-
-def parts_of(repairs: Repairs, setting: np.ndarray) -> Parts:
-    """List the parts of a correction that do something, each with its sizes."""
-    gains, tilt = np.exp(repairs["log_gain"] + setting[GAIN]), float(setting[TILT])
-    parts = [
-        ("gain", (gains != 1).any(), tuple(gains.tolist())),
-        ("treble boost" if tilt > 0 else "low-pass", tilt, (6 * abs(tilt),)),
-        ("polarity flipped", setting[FLIP], ()),
-        ("offset removed", repairs["offset"].any(), ()),
-        ("hum removed", repairs["notch"].any(), ()),
-        ("muffled bands raised", repairs["lift"].any(), ()),
-        ("spectrum matched to the profile", setting[MATCH], (float(setting[MATCH]),)),
-    ]
-    return tuple((name, sizes) for name, holds, sizes in parts if holds)
-
-
 def _unit(gaps: np.ndarray, headroom: np.ndarray) -> np.ndarray:
     """Undo a gap in amplitude that nothing else explains; from a hundredfold, by a power of ten."""
     decades, odd = np.rint(gaps / log(10)), gaps + np.clip(-gaps, 0, headroom)
-    return np.where(np.abs(decades) > 1, decades * log(10), gaps * beyond((odd / C.far) ** 2))
+    share = beyond((odd / C.max_physiological_log_gain) ** 2)
+    return np.where(np.abs(decades) > 1, decades * log(10), gaps * share)
 
 
 def _lift(shortfall: np.ndarray) -> np.ndarray:
-    """Raise the bands that are fainter than in any class of the source, if they are so by far.
+    """Raise the bands that are weaker than in any class of the source, if they are so by far.
 
     There is no such rule for loud bands: muscle and noise add power, and only a filter takes it.
     """
     shortfall = np.nan_to_num(shortfall).clip(0, C.largest_boost)
-    return shortfall * beyond(np.sqrt(np.mean(shortfall**2, 1, keepdims=True)) / C.muffled)
+    return shortfall * beyond(np.sqrt(np.mean(shortfall**2, 1, keepdims=True)) / C.max_attenuation)
 
 
-def _notch(spectrum: np.ndarray) -> np.ndarray:
+def _notch(
+    spectrum: np.ndarray, wanted: np.ndarray | None, expected: Expected, welch: Welch
+) -> np.ndarray:
+    """Give the log response that takes out the lines which the source did not have."""
+    heights = _line_heights(spectrum, welch)
+    if (of_source := expected.line_heights(partial(_line_heights, welch=welch))) is not None:
+        heights = np.minimum(heights, _line_heights(spectrum - wanted, welch))
+        # A rhythm such as a flicker is stronger in some people, and on some electrodes.
+        is_rhythm = maximum_filter1d(of_source.max(0), 3) > C.line_height / 2
+        is_mains = (np.abs(welch.frequencies[:, None] - _MAINS) < 1.5 * welch.resolution).any(1)
+        heights[:, is_rhythm & ~is_mains] = 0
+    return -3 * maximum_filter1d(np.where(heights > C.line_height, heights, 0), 3, axis=1)
+
+
+def _line_heights(spectrum: np.ndarray, welch: Welch) -> np.ndarray:
     spectrum = np.nan_to_num(spectrum)
-    peaks = spectrum - median_filter(spectrum, (1, 9), mode="mirror")
-    peaks[:, : spectrum.shape[1] // 4 + 1] = 0  # alpha and spindles are no hum
-    return -3 * maximum_filter1d(peaks * (peaks > C.hum), 3, axis=1)
+    heights = spectrum - median_filter(spectrum, (1, 9), mode="mirror")
+    return np.where(welch.frequencies > C.lowest_line, heights, 0)
 
 
 def beyond(ratio: np.ndarray) -> np.ndarray:

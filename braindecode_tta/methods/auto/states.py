@@ -6,26 +6,32 @@ from itertools import pairwise
 
 import numpy as np
 
+from ...utils.spectra import Welch
 from .constants import CONSTANTS as C
 
 
-def describe(power: np.ndarray) -> np.ndarray:
+def describe(power: np.ndarray, welch: Welch) -> np.ndarray:
     """Reduce spectra (n, n_chans, n_bins) to log amplitudes: of the octaves, then of the bands."""
-    return 0.5 * np.log(power.sum(1) @ _membership(power.shape[-1]) + 1e-60)
+    return 0.5 * np.log(power.sum(1) @ _membership(welch) + 1e-60)
 
 
 @cache
-def _membership(n_bins: int) -> np.ndarray:
-    bins, edges = np.arange(n_bins)[:, None], [*pairwise((*C.octaves, n_bins)), *pairwise(C.bands)]
-    return 1.0 * ((bins >= [low for low, _ in edges]) & (bins < [high for _, high in edges]))
+def _membership(welch: Welch) -> np.ndarray:
+    """Give the share of each bin that lies in each octave and band."""
+    low, high = np.array([*pairwise(C.octaves), *pairwise(C.bands)]).T
+    centres, half = welch.frequencies[:, None], welch.resolution / 2
+    starts = np.maximum(centres - half, 0)
+    shared = np.minimum(centres + half, high) - np.maximum(starts, low)
+    return (shared / (centres + half - starts)).clip(0).round(2)
 
 
-N_FEATURES = len(C.octaves) + len(C.bands) - 1
+_N_OCTAVES = len(C.octaves) - 1
+N_FEATURES = _N_OCTAVES + len(C.bands) - 1
 
 
 def loud_excess(features: np.ndarray) -> float:
     """Give the log amplitude by which the mean power of windows exceeds their mean log spectrum."""
-    octaves = 2 * features[:, : len(C.octaves)]
+    octaves = 2 * features[:, :_N_OCTAVES]
     return float(np.log(np.exp(octaves).mean(0).sum() / np.exp(octaves.mean(0)).sum())) / 2
 
 
@@ -35,9 +41,8 @@ class Variety:
 
     # From 0, where it has shown one state or no runs, to 1, where it has clearly shown several.
     coverage: float = 0.0
-    # Whether neighbours are unrelated; and whether they also scatter as several classes do.
+    # Whether neighbours are unrelated.
     has_no_runs: bool = False
-    scatters: bool = False
 
     @property
     def shows_states(self) -> bool:
@@ -49,7 +54,7 @@ def variety(features: np.ndarray) -> Variety:
     """Judge a stream by what :func:`describe` gives for consecutive windows."""
     if len(features) < C.fewest:
         return Variety()
-    octaves = features[:, : len(C.octaves)]
+    octaves = features[:, :_N_OCTAVES]
     whole, slow = _covariances(octaves, C.near)
     swing, correlation = np.sqrt(max(slow, 0)), slow / whole
     # Wake alone swings too, with movements and muscle; but in loudness, and not for long.
@@ -59,15 +64,14 @@ def variety(features: np.ndarray) -> Variety:
         * np.interp(correlation, C.runs, (0, 1))
         * np.interp(np.sqrt(max(lasting, 0)), C.lasting, (C.brief, 1))
     )
-    has_no_runs = bool(correlation + len(features) ** -0.5 < C.no_runs)
-    return Variety(float(coverage), has_no_runs, has_no_runs and whole > C.scatter**2)
+    return Variety(float(coverage), bool(correlation < C.no_runs))
 
 
 class States:
     """The whitened band amplitudes of consecutive windows, and the part of them that lasts."""
 
     def __init__(self, features: np.ndarray) -> None:
-        z = _centred(features[:, len(C.octaves) :])
+        z = _centred(features[:, _N_OCTAVES:])
         # A loose electrode lasts as a state does, but lies far from the others in most bands.
         self._is_state = np.abs(z).mean(1, keepdims=True) < C.loose
         z = (z - (z * self._is_state).sum(0) / max(self._is_state.sum(), 1)) * self._is_state

@@ -1,7 +1,7 @@
 """What a calibration holds, and how it is applied along a recording.
 
 A lab's is a linear correction of the log-probabilities, from themselves and from band amplitudes.
-One person's, with several channels, is the regression of :mod:`..regression` on their trials.
+One person's is the decoder of :mod:`..decoder.labelled` on their trials.
 """
 
 import hashlib
@@ -13,9 +13,10 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 from scipy.special import softmax
 
-from ...utils.bands import CLIP, band_amplitudes, channel_covariances
+from ...utils.bands import CLIP, band_amplitudes
 from ...utils.stateful import Stateful
-from ..gaussian_process import Points, Posterior, TangentSpace, matrix_function
+from ..decoder.labelled import LabelledDecoder, scalings_of
+from ..decoder.views import Measures, Vectors
 
 # A probability counts as at least this, so that no class is beyond recall.
 FLOOR = 1e-4
@@ -23,13 +24,13 @@ FLOOR = 1e-4
 _SMOOTHING = 2
 # Online, the lab's usual band amplitudes count as this many windows of the recording so far.
 _USUAL_WEIGHT = 100
-# And a person's usual covariance as this many. It moves with each fitting of the cap.
+# And a person's usual power as this many. It moves with each fitting of the electrodes.
 _SESSION_WEIGHT = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """What :meth:`TestTimeAdapter.calibrate` has learnt. It holds no signal."""
+    """What :meth:`TestTimeAdapter.calibrate` has learnt."""
 
     # The network's digest and the method's name, whose outputs it corrects.
     fingerprint: str = field(repr=False)
@@ -41,19 +42,19 @@ class Calibration:
     # For "online" and "offline": weights of shape (n_inputs, n_classes), and what the check found.
     weights: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     checks: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
-    # One person's, in place of the weights. For each mode: the fields of a TangentSpace, and the
-    # labelled windows' probabilities, tangent vectors and labels.
+    # One person's, in place of the weights. For each mode: the labelled windows' vectors around
+    # their session's mean, probabilities, labels and trials; and the usual means.
     person: dict[str, Any] | None = field(default=None, repr=False)
 
     def is_used(self, mode: str) -> bool:
         """Tell whether it changes anything in a mode."""
-        return self.person is not None or bool(self.weights[mode].any())
+        return bool(self.checks[mode]["strength"] if self.person else self.weights[mode].any())
 
     def digest(self) -> str:
         """Identify it, so that a stream is resumed with the one that it began with."""
         arrays = [*self.weights.values()]
         arrays += [
-            own[key] for own in (self.person or {}).values() for key in ("tangents", "labels")
+            own[key] for own in (self.person or {}).values() for key in ("probabilities", "labels")
         ]
         return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
@@ -66,36 +67,52 @@ def calibrator_of(calibration: Calibration, offline: bool) -> "Calibrator | Pers
 class PersonCalibrator(Stateful):
     """Applies one person's labelled windows to another of their sessions.
 
-    Each session's covariances are taken at its own mean: online, that of the windows so far.
+    Each session's power is taken around its own mean: online, that of the windows so far.
     """
 
     def __init__(self, calibration: Calibration, offline: bool) -> None:
         assert calibration.person is not None
-        person = calibration.person["offline" if offline else "online"]
-        self._offline, self._space = offline, TangentSpace(**person["space"])
-        probabilities = person["probabilities"]
-        self._posterior = Posterior(Points(probabilities, tangents=person["tangents"]))
-        self._posterior.condition_on(np.arange(len(probabilities)), person["labels"])
-        # The windows that have no output yet, and their covariances.
-        self.positions, self.covariances = np.zeros(0, int), self._space.mean_log[None][:0]
-        self.count, self.logs = _SESSION_WEIGHT, _SESSION_WEIGHT * self._space.mean_log
+        mode = "offline" if offline else "online"
+        person, self._is_used = calibration.person[mode], calibration.is_used(mode)
+        self._offline, self._sfreq, self._decoder = offline, calibration.sfreq, decoder_of(person)
+        # The windows that have no output yet, and their vectors.
+        self.positions = np.zeros(0, int)
+        self.vectors = {name: own[:0] for name, own in person["vectors"].items()}
+        self.count = _SESSION_WEIGHT
+        self.sums = {name: _SESSION_WEIGHT * own for name, own in person["usual"].items()}
 
     def admit(self, windows: np.ndarray, positions: np.ndarray) -> None:
         """Measure usable windows as they arrive."""
         if len(windows):
+            new = Measures.of(windows, self._sfreq).vectors()
             self.positions = np.r_[self.positions, positions]
-            self.covariances = np.r_[self.covariances, channel_covariances(windows)]
+            self.vectors = {name: np.r_[own, new[name]] for name, own in self.vectors.items()}
 
     def __call__(self, positions: np.ndarray, probabilities: np.ndarray, gaps: Any) -> np.ndarray:
         """Correct the outputs of windows that were admitted."""
         rows = np.searchsorted(self.positions, positions)
-        covariances, done = self.covariances[rows], rows[-1] + 1
-        self.positions, self.covariances = self.positions[done:], self.covariances[done:]
-        logs = self.logs + matrix_function(covariances, np.log).cumsum(0)
-        means = logs / (self.count + 1 + np.arange(len(rows)))[:, None, None]
-        self.count, self.logs = self.count + len(rows), logs[-1]
-        tangents = self._space(covariances, means[-1] if self._offline else means)
-        return self._posterior.at(Points(probabilities, tangents=tangents))
+        vectors, done = {name: own[rows] for name, own in self.vectors.items()}, rows[-1] + 1
+        self.positions = self.positions[done:]
+        self.vectors = {name: own[done:] for name, own in self.vectors.items()}
+        sums = {name: own + vectors[name].cumsum(0) for name, own in self.sums.items()}
+        counts = self.count + 1 + np.arange(len(rows))[:, None]
+        for name, own in sums.items():
+            vectors[name] = vectors[name] - (
+                own[-1] / counts[-1] if self._offline else own / counts
+            )
+        self.count, self.sums = self.count + len(rows), {name: v[-1] for name, v in sums.items()}
+        return self._decoder(vectors, probabilities) if self._is_used else probabilities
+
+
+def session_means(vectors: Vectors) -> Vectors:
+    """Give the means of the views that move from one session to the next."""
+    return {name: own.mean(0) for name, own in vectors.items() if name != "waveform"}
+
+
+def decoder_of(person: dict[str, Any]) -> LabelledDecoder:
+    """Fit the decoder to a person's labelled windows."""
+    labelled = (person[key] for key in ("vectors", "probabilities", "labels", "trials"))
+    return LabelledDecoder(scalings_of(person["vectors"]), *labelled)
 
 
 class Calibrator(Stateful):

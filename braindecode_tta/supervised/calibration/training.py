@@ -12,10 +12,10 @@ from sklearn.metrics import f1_score
 
 from ...profile import SourceProfile
 from ...smoothing import HMM, Median
-from ...utils.order import FEW_CHANNELS, OrderName, has_runs
-from ..gaussian_process import Points, Posterior, TangentSpace, matrix_function
+from ...utils.order import FEW_CHANNELS, OrderName, has_runs, is_interleaved
+from ..decoder.views import Measures, Vectors
 from ..labels import ENOUGH_PEOPLE
-from .model import FLOOR, Calibration, Calibrator, corrected
+from .model import FLOOR, Calibration, Calibrator, corrected, decoder_of, session_means
 
 # lambda, the penalty on the weights. It leaves the stager's output nearly alone on a few labels.
 RIDGE = 0.005
@@ -33,8 +33,11 @@ class Scored:
     """The usable windows of one recording, as a method has predicted them."""
 
     probabilities: np.ndarray
+    # Those of every channel, for a lab; and what one person's decoder reads.
     bands: np.ndarray
-    covariances: np.ndarray | None
+    measures: Measures
+    # The number of each one's trial.
+    trials: np.ndarray
     # The column of each one's label, or -1.
     labels: np.ndarray
     # The rows that follow a gap.
@@ -74,10 +77,11 @@ def fit_calibration(
     in_runs = bool(np.mean(list(map(_has_runs, some))) > 0.5)
     calibration = Calibration(has_runs=in_runs, usual=usual, **identity)
     smoothings = {mode: _Smoothing(smoothing, profile, mode) for mode in recordings}
-    n_chans = 1 if some[0].covariances is None else some[0].covariances.shape[1]
+    of_trials = bool(np.mean(list(map(_is_interleaved, some))) > 0.5)
     # The covariance of the two or three channels of a sleep stager says less than their spectra.
-    if len({one.subject for one in some}) == 1 and n_chans > (FEW_CHANNELS if in_runs else 1):
-        return _for_one_person(calibration, recordings, smoothings)
+    is_wide = some[0].measures.n_chans > FEW_CHANNELS
+    if len({one.subject for one in some}) == 1 and (of_trials or is_wide):
+        return _for_one_person(calibration, recordings, smoothings, of_trials)
     weights, checks = {}, {}
     for mode, own in recordings.items():
         inputs = []
@@ -132,6 +136,12 @@ def fitted_weights(x: np.ndarray, probabilities: np.ndarray, labels: np.ndarray)
 def _has_runs(one: Scored) -> bool:
     follows = ~np.isin(np.arange(len(one.labels)), one.starts)
     return has_runs(one.order, one.probabilities.argmax(1), follows, one.bands)
+
+
+def _is_interleaved(one: Scored) -> bool:
+    firsts = np.diff(one.trials, prepend=-1) != 0
+    classes = one.probabilities[firsts].argmax(1)
+    return is_interleaved(one.order, classes, one.bands[firsts], one.measures.n_chans)
 
 
 class _Check:
@@ -234,31 +244,42 @@ def _for_a_lab(
 
 
 def _for_one_person(
-    calibration: Calibration, recordings: dict[str, list[Scored]], smoothings: dict[str, _Smoothing]
+    calibration: Calibration,
+    recordings: dict[str, list[Scored]],
+    smoothings: dict[str, _Smoothing],
+    of_trials: bool,
 ) -> Calibration:
-    """Keep the labelled windows. All of it is used: a few dozen trials are too few to choose by."""
+    """Keep the labelled windows.
+
+    On trials, the decoder's own left-out trials say how far it is used. In runs, a window's
+    neighbours give it away, so the check decides.
+    """
     person: dict[str, Any] = {}
     checks = {}
     for mode, own in recordings.items():
-        sessions = [one.covariances for one in own if one.covariances is not None]
-        space, check = TangentSpace.of(sessions[-1]), _Check(own, smoothings[mode])
-        tangents = [space(C, matrix_function(C, np.log).mean(0)) for C in sessions]
-        points = Points(check.probabilities, tangents=np.concatenate(tangents))
+        check, sessions = _Check(own, smoothings[mode]), []
+        for one in own:
+            usual = session_means(vectors := one.measures.vectors())
+            sessions.append({name: v - usual.get(name, 0) for name, v in vectors.items()})
+        vectors = {name: np.concatenate([v[name] for v in sessions]) for name in sessions[0]}
+        trials = np.concatenate([one.trials * len(own) + number for number, one in enumerate(own)])
         kept = np.flatnonzero(check.is_scored)
         kept = kept[:: -(-len(kept) // _MOST_LABELS)]
-        left_out_probabilities = check.probabilities.copy()
+        tried = [check.probabilities, check.probabilities.copy()]
         for training, left_out in check.splits():
-            rows = kept[training[kept]]
-            posterior = Posterior(points[rows])
-            posterior.condition_on(np.arange(len(rows)), check.labels[rows])
-            left_out_probabilities[left_out] = posterior.at(points[left_out])
-        tried = [check.probabilities, left_out_probabilities]
-        checks[mode] = check.result(tried, np.array([0, 1]), must=True)
-        labelled = points[kept]
-        person[mode] = {
-            "space": vars(space),
-            "probabilities": labelled.probabilities,
-            "tangents": labelled.tangents,
-            "labels": check.labels[kept],
-        }
+            if len(rows := kept[training[kept]]):
+                decoder = decoder_of(_labelled(check, vectors, trials, rows))
+                theirs = {name: v[left_out] for name, v in vectors.items()}
+                tried[1][left_out] = decoder(theirs, check.probabilities[left_out])
+        checks[mode] = check.result(tried, np.array([0, 1]), must=of_trials)
+        person[mode] = _labelled(check, vectors, trials, kept) | {"usual": usual}
     return replace(calibration, checks=checks, person=person)
+
+
+def _labelled(check: _Check, vectors: Vectors, trials: np.ndarray, rows: np.ndarray) -> dict:
+    return {
+        "vectors": {name: own[rows] for name, own in vectors.items()},
+        "probabilities": check.probabilities[rows],
+        "labels": check.labels[rows],
+        "trials": trials[rows],
+    }

@@ -8,10 +8,10 @@ import numpy as np
 
 from ...hypnograms.stages import PROBABILITY, STAGES, stage_of_word
 from ...inputs import Layout, Windows, as_array, split_recordings
-from ...utils.bands import band_amplitudes, channel_covariances
 from ...utils.checks import is_tensor
 from ...utils.shapes import canonical
 from ...utils.usable import usable
+from ..decoder.views import Measures
 from ..labels import class_names, scored
 
 
@@ -92,17 +92,16 @@ def _require_count_of_one(count: int) -> None:
         raise ValueError(f"X holds {count} recordings, and a review is of one. Review each alone.")
 
 
-def measured(windows: Windows, sfreq: float) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """Give each window's band amplitudes and covariances, and flag those that hold a signal."""
-    bands, covariances, flags = [], [], []
+def measured(windows: Windows, sfreq: float) -> tuple[Measures, np.ndarray]:
+    """Measure each window, and flag those that hold a signal."""
+    pieces, flags = [], []
     for x in windows.blocks():
         x = np.array(x, float).reshape(len(x), *canonical(x.shape[1:]))
-        bands.append(band_amplitudes(x, windows.layout.sfreq or sfreq))
-        if (own := channel_covariances(x)) is not None:
-            covariances.append(own)
+        pieces.append(Measures.of(x, windows.layout.sfreq or sfreq))
         flags.append(usable(x))
-    joined = np.concatenate(covariances) if covariances else None
-    return np.concatenate(bands), joined, np.concatenate(flags)
+    columns: Any = zip(*pieces, strict=True)
+    fields: Any = (None if own[0] is None else np.concatenate(own) for own in columns)
+    return Measures(*fields), np.concatenate(flags)
 
 
 def checked_positions(positions: Any, n_windows: int) -> np.ndarray:

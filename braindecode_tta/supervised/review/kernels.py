@@ -1,11 +1,14 @@
 """The ways in which a review can spread its answers. Its file names one, so its stages stay."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ...utils.bands import CLIP
+from ..decoder.labelled import LabelledDecoder, scalings_of
+from ..decoder.views import Measures
 from ..gaussian_process import (
     Points,
     Posterior,
@@ -18,18 +21,24 @@ from ..gaussian_process import (
 
 # That of a new review.
 KERNEL = "learnt trust"
+# And that of a new review of interleaved trials.
+DECODER = "own decoder"
 
 
 def posteriors_of(
     kernel: str,
     probabilities: np.ndarray,
-    bands: np.ndarray,
-    covariances: np.ndarray | None,
+    measures: Measures,
     is_usable: np.ndarray,
     stretches: np.ndarray | None,
+    trials: np.ndarray,
 ) -> list[Posterior]:
     """Give the regressions among which the answers choose."""
-    if kernel == "learnt trust":
+    bands, covariances, _ = measures
+    if kernel == DECODER and is_usable.any():
+        points = points_of(probabilities, bands, None, is_usable, None)
+        return [_Decoded(points, measures, is_usable, trials)]
+    if kernel == KERNEL:
         return candidates(points_of(probabilities, bands, covariances, is_usable, stretches))
     points = points_of(probabilities, bands, None, is_usable, stretches)
     if kernel == "fixed trust" or not is_usable.any():
@@ -38,6 +47,40 @@ def posteriors_of(
     filled = np.zeros((len(bands), places.shape[1]))
     filled[is_usable] = places
     return [_SmoothedBands(replace(points, places=filled))]
+
+
+class _Decoded(Posterior):
+    """The recording's own decoder corrects, and the regression only spreads the questions."""
+
+    def __init__(
+        self, points: Points, measures: Measures, is_usable: np.ndarray, trials: np.ndarray
+    ) -> None:
+        super().__init__(points)
+        self._vectors, self._trials = measures.vectors(), trials
+        self._scalings = scalings_of({k: own[is_usable] for k, own in self._vectors.items()})
+        self._decoded = lru_cache(2)(self._decode)
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self.probabilities
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        return self.without(np.zeros(0, int))
+
+    def without(self, rows: np.ndarray) -> np.ndarray:
+        is_kept = ~np.isin(self._rows, rows)
+        pairs = zip(self._rows[is_kept].tolist(), self._answers[is_kept].tolist(), strict=True)
+        return self._decoded(tuple(sorted(pairs)))
+
+    def _decode(self, answers: tuple[tuple[int, int], ...]) -> np.ndarray:
+        given = self.points.probabilities
+        if not answers:
+            return given
+        rows, labels = np.array(answers).T
+        labelled = {name: own[rows] for name, own in self._vectors.items()}
+        decoder = LabelledDecoder(self._scalings, labelled, given[rows], labels, self._trials[rows])
+        return decoder(self._vectors, given)
 
 
 class _FixedTrust(Posterior):

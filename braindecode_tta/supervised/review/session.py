@@ -6,16 +6,18 @@ from typing import Any, Self
 import numpy as np
 
 from ...hypnograms.stages import meanings
+from ...inputs.windows import CROP, GAP
 from ...migrations.reviews import upgraded_review
 from ...utils import storage
 from ...utils.checks import NonNegativeCount, check_choice, check_value
-from ...utils.order import ORDERS, Order, OrderName, has_runs
+from ...utils.order import ORDERS, OrderName, has_runs, is_interleaved
 from ...utils.storage import PathLike
+from ..decoder.views import Measures
 from ..gaussian_process import Posterior, likeliest
 from ..labels import class_names, labels_of
 from . import given
 from .audit import Audit
-from .kernels import KERNEL, posteriors_of
+from .kernels import DECODER, KERNEL, posteriors_of
 
 _UNSCORED, _OPEN = -1, -2
 # After the first ten answers, one in ten may settle sleep onset and one the first REM period.
@@ -75,21 +77,18 @@ class Review:
             raise ValueError(f"sfreq must be a sampling rate in Hz, got {sfreq!r:.60}.")
         probabilities, classes = given.checked_probabilities(probabilities, classes)
         windows = given.one_recording(X, len(probabilities))
-        bands, covariances, is_usable = given.measured(windows, sfreq)
+        measures, is_usable = given.measured(windows, sfreq)
         is_seeded = random_state is not None
         seed = (
             check_random_state(random_state).randint(2**31) if is_seeded else secrets.randbits(31)
         )
-        known = Order(order, None, windows.n_apart()).overall(len(windows))[0]
-        self._begin(
-            bands, probabilities, is_usable, windows.gaps(), classes, seed, known, covariances
-        )
+        self._begin(measures, probabilities, is_usable, windows.links(), classes, seed, order)
 
     @classmethod
     def from_parts(cls, *parts: Any, **more: Any) -> Self:
-        """Begin from band amplitudes, probabilities, usable windows, gaps, classes and a seed.
+        """Begin from measures, probabilities, usable windows, links, classes and a seed.
 
-        ``order``, ``covariances`` and the name of a ``kernel`` may follow.
+        ``order`` and the name of a ``kernel`` may follow.
 
         :meta private:
         """
@@ -223,7 +222,7 @@ class Review:
         return self._last_audit.agreement(self._answers)
 
     def save(self, path: PathLike) -> None:
-        """Write the review atomically. It has band amplitudes and covariances, and no EEG.
+        """Write the review atomically. It has no EEG but, of trials, 16 means a channel.
 
         Parameters
         ----------
@@ -249,9 +248,8 @@ class Review:
             The review, with its answers and its audit.
         """
         saved = upgraded_review(storage.read(path, "review"))
-        review = cls.from_parts(
-            *saved["parts"], saved["order"], saved["covariances"], saved["kernel"]
-        )
+        measures, *parts = saved["parts"]
+        review = cls.from_parts(Measures(*measures), *parts, saved["order"], saved["kernel"])
         review._answers, review._n_audits = saved["answers"], saved["n_audits"]
         review._last_audit = saved["audit"] and Audit(**saved["audit"])
         return review
@@ -302,31 +300,41 @@ class Review:
 
     def _begin(
         self,
-        bands: np.ndarray,
+        measures: Measures,
         probabilities: np.ndarray,
         is_usable: np.ndarray,
-        gaps: np.ndarray,
+        links: np.ndarray,
         classes: Any,
         seed: int,
         order: OrderName | None = None,
-        covariances: np.ndarray | None = None,
-        kernel: str = KERNEL,
+        kernel: str | None = None,
     ) -> None:
         self.classes_, self._is_usable, self._seed = np.array(classes), is_usable, seed
-        self._parts = bands, probabilities, is_usable, gaps, self.classes_.tolist(), seed
-        stretches = gaps.cumsum()
+        predicted, bands, stretches = (
+            probabilities.argmax(1),
+            measures.bands,
+            (links == GAP).cumsum(),
+        )
+        if kernel is None:
+            firsts = is_usable & (links != CROP)
+            of_trials = is_interleaved(order, predicted[firsts], bands[firsts], measures.n_chans)
+            kernel = DECODER if of_trials else KERNEL
+        if kernel != DECODER:
+            measures = measures._replace(waveforms=None)
         follows = np.diff(stretches[is_usable], prepend=-1) == 0
-        in_runs = has_runs(order, probabilities[is_usable].argmax(1), follows, bands[is_usable])
-        self._more = {"order": order, "covariances": covariances, "kernel": kernel}
-        runs = stretches if in_runs else None
-        self._probabilities = probabilities
-        self._posteriors = posteriors_of(kernel, probabilities, bands, covariances, is_usable, runs)
+        in_runs = kernel != DECODER and has_runs(
+            order, predicted[is_usable], follows, bands[is_usable]
+        )
+        self._parts = measures, probabilities, is_usable, links, self.classes_.tolist(), seed
+        self._more, self._probabilities = {"order": order, "kernel": kernel}, probabilities
+        runs, trials = stretches if in_runs else None, (links != CROP).cumsum()
+        self._posteriors = posteriors_of(kernel, probabilities, measures, is_usable, runs, trials)
         # The classes whose first window a sleep statistic hangs on: any sleep, and REM.
         stages = [group or frozenset() for group in meanings(class_names(self.classes_))]
         groups = np.array([[bool(own - {"W"}), own == {"REM"}] for own in stages]).T
         self._groups = [g for g in groups if in_runs and all(stages) and 0 < g.sum() < len(g)]
-        self._answers, self._n_audits = np.full(len(gaps), _OPEN), 0
-        self._is_in_bed, self._last_audit = np.ones(len(gaps), bool), None
+        self._answers, self._n_audits = np.full(len(links), _OPEN), 0
+        self._is_in_bed, self._last_audit = np.ones(len(links), bool), None
 
     def _is_open(self) -> np.ndarray:
         return self._is_usable & (self._answers == _OPEN)

@@ -1,7 +1,7 @@
-"""BatchNorm statistics, for the two cases in which they do not follow the class.
+"""The third part: BatchNorm statistics, in the two cases in which they do not follow the class.
 
 Where classes are interleaved, every layer is renewed from the recording. Otherwise one layer is
-realigned, as far as another cap has moved it.
+realigned, as far as another montage has moved it.
 """
 
 from contextlib import suppress
@@ -30,7 +30,7 @@ class Layers(Stateful):
     def __init__(self, network: Network) -> None:
         self._network = network
         # The last layer whose input is linear in many channels. A class moves the electrodes
-        # together there, while head and cap move each on its own.
+        # together there, while head and montage move each on its own.
         linear = [layer for layer in network.batch_norms if layer.linear and layer.source]
         self._montage = linear[-1] if linear and network.window_shape[-2] > FEW_CHANNELS else None
         self._filters = _filters_before(network, linear) if self._montage else None
@@ -38,7 +38,7 @@ class Layers(Stateful):
 
     @property
     def has_montage(self) -> bool:
-        """Whether the network has a layer at which one cap differs from another."""
+        """Whether the network has a layer at which one montage differs from another."""
         return self._montage is not None
 
     def restart(self) -> None:
@@ -111,7 +111,7 @@ class Layers(Stateful):
         return tuple(moments)
 
     def follow_montage(self, x: Tensor) -> None:
-        """Measure the layer at which one cap differs from another, if there is one."""
+        """Measure the layer at which one montage differs from another, if there is one."""
 
         def normalise(layer: BatchNorm, z: Tensor) -> Tensor:
             if layer is self._montage:
@@ -133,10 +133,10 @@ class Layers(Stateful):
         shift, log_scale = _drift(layer, self.montage)
         spatial = log_scale
         if self._filters is not None and self.filters is not None:
-            # A class such as a flicker makes one band louder, on all electrodes. That is no cap.
+            # A class such as a flicker makes one band louder on all electrodes. No montage does.
             by_band = _drift(self._filters, self.filters)[1]
             spatial = log_scale - (by_band - by_band.mean()).repeat(len(log_scale) // len(by_band))
-        # A class may make everything louder or fainter, so what all features share counts less.
+        # A class may make everything louder or weaker, so what all features share counts less.
         apart = np.mean(shift**2) + np.var(spatial)
         size = np.sqrt(spatial.mean() ** 2 + apart * self._network.window_shape[-2])
         # A few windows differ from the source by chance.

@@ -1,0 +1,72 @@
+"""The recording's own decoder, behind the network, where the classes are interleaved."""
+
+import numpy as np
+from torch import Tensor
+
+from ...network import Network
+from ...supervised.decoder.unlabelled import FEWEST_TRIALS, SelfTrained, decoded, self_trained
+from ...supervised.decoder.views import Measures, Vectors
+from ...utils.bands import USUAL_RATE
+from ...utils.stateful import Stateful
+from .constants import CONSTANTS as C
+
+DECODED = ("the recording's own decoder", ())
+
+
+def can_decode(network: Network) -> bool:
+    """Tell whether the network's rows are single trials."""
+    return network.span == 1 and network.target is None
+
+
+def vectors_of(x: Tensor, network: Network) -> Vectors:
+    """Describe trials, in the precision in which a stream keeps them."""
+    # To the nearest octave, so that the same trials give the same answers with a rate and without.
+    sfreq = USUAL_RATE * 2.0 ** round(np.log2(network.welch.sfreq / USUAL_RATE))
+    vectors = Measures.of(x.numpy(force=True), sfreq).vectors()
+    return {name: own.astype(np.float32) for name, own in vectors.items()}
+
+
+def joined(pieces: tuple[Vectors, ...] | list[Vectors]) -> Vectors:
+    """Put the vectors of consecutive trials together."""
+    return {name: np.concatenate([p[name] for p in pieces], dtype=float) for name in pieces[0]}
+
+
+def blended(logits: Tensor, Z: np.ndarray, shares: np.ndarray | float) -> Tensor:
+    """Use the decoder as far as the classes count as interleaved."""
+    return logits.lerp(logits.new_tensor(Z), logits.new_tensor(shares).reshape(-1, 1))
+
+
+class OnlineDecoder(Stateful):
+    """Is fitted again to the latest trials whenever their number has grown by a quarter."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the stream so far."""
+        # The latest trials' vectors, with their logits as one more entry.
+        self.recent: tuple[Vectors, ...] = ()
+        self.count, self.next_fit = 0, FEWEST_TRIALS
+        self.decoder: SelfTrained | None = None
+
+    def decode(self, x: Tensor, logits: Tensor, shares: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        """Give the logits of the next trials, and flag those that the decoder has changed."""
+        trials = vectors_of(x, self._network) | {"logits": logits.numpy(force=True)}
+        Z, is_decoded, start = trials["logits"].astype(float), np.zeros(len(x), bool), 0
+        while start < len(x):
+            if self.count == self.next_fit:
+                self._fit()
+            rows = slice(start, start + self.next_fit - self.count)
+            piece = {name: own[rows].copy() for name, own in trials.items()}
+            if self.decoder is not None:
+                Z[rows], is_decoded[rows] = decoded(self.decoder, piece, Z[rows]), True
+            self.recent, self.count = (*self.recent, piece), self.count + len(piece["logits"])
+            start = rows.stop
+        return blended(logits, Z, shares), is_decoded & (shares > 0)
+
+    def _fit(self) -> None:
+        trials = {name: own[-C.horizon :] for name, own in joined(self.recent).items()}
+        self.recent = ({name: own.astype(np.float32) for name, own in trials.items()},)
+        self.decoder = self_trained(trials, trials["logits"])[1]
+        self.next_fit = self.count + min(self.count // 4, C.horizon // 2)
