@@ -33,7 +33,7 @@ from .inputs.sequences import resolve_sequence
 from .inputs.signal import resolve_signal
 from .methods import METHODS, Frozen, Method
 from .models.pretrained import path_of
-from .network.copying import Portable, fingerprint
+from .network.copying import Portable, fingerprint, usable_device
 from .network.outputs import Output, check_output
 from .network.shapes import declared
 from .profile import SourceProfile
@@ -557,7 +557,7 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         held = Portable.open(state.pop("_models"))
-        super().__setstate__({**state, **held})
+        super().__setstate__({**state, **held, "device": usable_device(state["device"])})
 
     def checked_settings(self) -> tuple[Method, Median | HMM | None]:
         """Check the parameters, and give the method and the smoother.

@@ -272,6 +272,33 @@ class Stream:
                 return copy_module(self._recipe.module).eval().requires_grad_(False)
             return self._engine.export().eval()
 
+    def inspect(self) -> dict[str, np.ndarray]:
+        """Copy the method's state as it stands. It is empty before the first push.
+
+        Returns
+        -------
+        dict of ndarray
+            ============== ======================================================================
+            ``prototype``  ``prototypes`` (n_classes, n_features), ``bank_features`` (n,
+                           n_features), and ``bank_ages``, ``bank_scores`` and ``bank_classes``
+            ``gated_tent`` ``gate``, ``gate_entropy``, ``drift`` and ``source``, as in the trace,
+                           which ``prototype`` has too; the adapted ``parameters`` and their
+                           ``snapshot``
+            ``atta``       ``fusion_weights`` (n_modalities,) of the last window, and for each
+                           modality ``bank_features_<name>`` and ``bank_probabilities_<name>``
+            ``auto``       ``offset``, ``gain`` and ``log_response`` by channel, if it corrects
+            ``t3a``        ``prototypes``
+            ============== ======================================================================
+
+            ``otta`` and ``ttime`` give their ``whitening``.
+        """
+        with torch.inference_mode(False), torch.no_grad():
+            found = {} if self._engine is None else self._engine.state.inspect()
+        return {
+            name: np.array(own.numpy(force=True) if isinstance(own, torch.Tensor) else own)
+            for name, own in found.items()
+        }
+
     def _as_rows(self, windows: Any) -> Windows:
         """Tell one window from several, and start the engine at the first push."""
         is_listed = isinstance(windows, list) and not is_list_of_recordings(windows)

@@ -19,8 +19,9 @@ network
 inputs
 migrations hypnograms
 profile
-smoothing models methods datasets preprocessing
+smoothing models datasets preprocessing
 supervised
+methods
 engine
 estimator stream
 adapter training

@@ -26,8 +26,8 @@ def load_drowsiness(path: PathLike | None = None) -> BaseConcatDataset:
     Parameters
     ----------
     path : path-like, optional
-        The ``.mat`` file, balanced or unbalanced, or a folder that holds one. By default the
-        unbalanced file is downloaded from figshare into the user's cache.
+        The ``.mat`` file, balanced or unbalanced, or a folder. Of both files, the unbalanced one is
+        taken. By default that is downloaded from figshare into the user's cache.
 
     Returns
     -------
@@ -42,11 +42,17 @@ def load_drowsiness(path: PathLike | None = None) -> BaseConcatDataset:
     """
     if path is None:
         return _from_download()
-    return _read(as_path(path))
+    path = as_path(path)
+    if len(files := sorted(path.glob("*.mat"))) < 2:
+        return _read(files[0] if files else path)
+    unbalanced = [own for own in map(_read, files) if own.get_metadata().target.mean() != 0.5]
+    if len(unbalanced) != 1:
+        names = [file.name for file in files]
+        raise ValueError(f"{path} holds {names}, and not just one is unbalanced. Name the file.")
+    return unbalanced[0]
 
 
 def _read(file: Path) -> BaseConcatDataset:
-    file = next(iter(sorted(file.glob("*.mat"))), file) if file.is_dir() else file
     if not file.is_file():
         raise FileNotFoundError(f"There is no .mat file at {file}. Download it from {_PAGE}.")
     try:

@@ -103,6 +103,7 @@ def _files_in(path: PathLike | None) -> Iterator[Path]:
             (parent / _SUBFOLDER).symlink_to(folder, target_is_directory=True)
         else:
             parent, folder = folder, folder / _SUBFOLDER
+        parent.mkdir(parents=True, exist_ok=True)  # MNE refuses one that does not exist
         os.environ[_VARIABLE] = str(parent)
         try:
             yield folder
@@ -120,6 +121,7 @@ def load_shhs(
     sfreq: float = 100,
     crop_wake_mins: float | None = 30,
     keep_unscored: bool = False,
+    visits: int | Sequence[int] = 1,
 ) -> BaseConcatDataset:
     """Load nights of the Sleep Heart Health Study from a local copy, to match Sleep-EDF.
 
@@ -140,24 +142,27 @@ def load_shhs(
         Minutes to keep before the first and after the last epoch of sleep; None keeps all.
     keep_unscored : bool, default=False
         Keep unscored epochs, with the label -1.
+    visits : int or sequence of int, default=1
+        1 for SHHS-1, 2 for SHHS-2, or both. The second visit has the same people, years later.
 
     Returns
     -------
     braindecode.datasets.BaseConcatDataset
         As from :func:`load_sleep_edf`, with the visit as ``recording``.
     """
-    folder = as_path(folder)
+    folder, numbers = as_path(folder), np.atleast_1d(visits).tolist()
     found = {
         (int(match[2]), int(match[1])): path
         for path in folder.rglob("shhs*.edf")
-        if (match := re.fullmatch(r"shhs(\d)-(\d+)", path.stem))
+        if (match := re.fullmatch(r"shhs(\d)-(\d+)", path.stem)) and int(match[1]) in numbers
     }
     present = {subject for subject, _ in found}
     wanted = present if subject_ids is None else set(np.atleast_1d(subject_ids).tolist())
     if not wanted or wanted - present:
+        missing = sorted(wanted - present) or "any id"
         raise FileNotFoundError(
-            f"{folder} holds no shhs1-<id>.edf for {sorted(wanted - present) or 'any id'}. "
-            "Download the edfs and annotations from https://sleepdata.org/datasets/shhs."
+            f"{folder} holds no shhs{numbers[0]}-<id>.edf for {missing}. Download the edfs and "
+            "annotations from https://sleepdata.org/datasets/shhs."
         )
     scorings = {path.name: path for path in folder.rglob("shhs*.xml")}
     nights = []

@@ -10,6 +10,7 @@ import torch
 
 from ..inputs import Windows
 from ..methods import Auto, Frozen
+from ..methods.auto.constants import CONSTANTS
 from ..methods.auto.states import N_FEATURES, States, coherence, describe, variety
 from ..methods.auto.verdict import n_in_use, verdict
 from ..methods.auto.words import Parts, phrase
@@ -24,9 +25,9 @@ _WARNINGS = {
     "doubtful": "The predictions are doubtful: the signal changes state, but they do not follow it "
     "(explained {explained:.2f}, with {classes} classes in use). Check the channel, the unit, "
     "the sampling rate, and for line noise.",
-    "harmed": "Adaptation seems to have harmed the predictions: they follow the signal's states "
-    "less well than the frozen network's (explained {explained:.2f} against {frozen:.2f}). Use "
-    "method='frozen' for this recording.",
+    "harmed": "{method} seems to have harmed the predictions: they follow the signal's states "
+    "less well than the frozen network's (explained {explained:.2f} against {frozen:.2f}, with "
+    "{classes} classes in use). Use method='frozen' for this recording.",
 }
 
 
@@ -46,8 +47,7 @@ def assess_recording(recipe: Recipe, windows: Windows, progress: Any = None) -> 
     outcome = frozen = engine.run(windows, progress)
     # Where auto has corrected nothing, it has been the frozen network.
     if engine.queue.n_updates or recipe.calibration or type(recipe.method) not in (Auto, Frozen):
-        plain = replace(recipe, method=Frozen(), calibration=None)
-        frozen = Engine.of(plain, windows).run(windows)
+        frozen = frozen_outcome(recipe, windows)
     judged, log_power = judge(engine, windows, outcome, frozen)
     summary = {
         "n_windows": len(windows),
@@ -66,6 +66,11 @@ def assess_recording(recipe: Recipe, windows: Windows, progress: Any = None) -> 
     return Assessed(
         **vars(outcome), frozen=frozen.probabilities, summary=summary, log_spectra=spectra
     )
+
+
+def frozen_outcome(recipe: Recipe, windows: Windows) -> Outcome:
+    """Run a recording through the frozen network."""
+    return Engine.of(replace(recipe, method=Frozen(), calibration=None), windows).run(windows)
 
 
 def assess_probabilities(probabilities: np.ndarray, windows: Windows) -> Assessed:
@@ -106,7 +111,7 @@ def judge(
         reference = float(states.explained(aligned[positions]))
     if engine.order.declared == INTERLEAVED:
         coverage = 0.0  # the signal's lasting states are then none of the classes
-    return _verdict(outcome, coverage, explained, reference), log_power
+    return _verdict(outcome, coverage, explained, reference, engine.method_name), log_power
 
 
 def _described(
@@ -123,12 +128,16 @@ def _described(
     return States(features), variety(features).coverage, log_power
 
 
-def _verdict(outcome: Outcome, coverage: float, explained: float, frozen: float) -> dict[str, Any]:
+def _verdict(
+    outcome: Outcome, coverage: float, explained: float, frozen: float, method: str = ""
+) -> dict[str, Any]:
     probabilities = outcome.answers[1]
     if (found := verdict(probabilities, coverage, explained, frozen)) in _WARNINGS:
         classes = f"{n_in_use(probabilities)} of {probabilities.shape[1]}"
-        said = _WARNINGS[found].format(explained=explained, frozen=frozen, classes=classes)
-        outcome.complaints.append(said)
+        # Where the frozen network does clearly better, the fault is not in the signal.
+        words = _WARNINGS["harmed" if frozen - explained > CONSTANTS.worse else found]
+        figures = {"explained": explained, "frozen": frozen, "classes": classes}
+        outcome.complaints.append(words.format(method=method, **figures))
     return {"verdict": found, "explained": explained, "frozen_explained": frozen}
 
 
@@ -140,10 +149,13 @@ def _in_words(engine: Engine, outcome: Outcome, recipe: Recipe) -> str:
         said = _over_time(outcome.columns["_parts"][outcome.answers[0]].tolist())
     else:  # a method behind the correction tells only how that stood in the end
         said = [phrase(*part) for _, parts in corrections for part in parts]
-    if summary.get("n_steps"):
-        said.append("weights updated")
-    elif engine.queue.n_updates and not corrections:
-        said.append("statistics updated")
+    said += summary.get("changes", ())
+    if engine.queue.n_updates and not corrections and "changes" not in summary:
+        said.append("state updated")  # a method of the user's own, which does not say more
+    if recipe.align:
+        said.append("aligned")
+    if "source" in outcome.columns and (share := outcome.columns["source"].mean()) >= _REAL_PART:
+        said.append(f"the source weights predicted ({share:.0%} of the time)")
     if recipe.calibration and recipe.calibration.is_used(recipe.mode):
         said.append("calibrated")
     return ", ".join(dict.fromkeys(said)) or "none"

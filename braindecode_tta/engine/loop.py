@@ -61,7 +61,7 @@ class Engine:
         welch: Welch | None = None,
     ) -> None:
         self._recipe, self.given_shape = recipe, window_shape
-        method = recipe.method
+        method, self.method_name = recipe.method, type(recipe.method).__name__
         # For messages. Whoever knows the names better may replace them.
         self.ch_names = recipe.layout.ch_names
         self.order = Order(recipe.order)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..network import Network
 from ..network.heads import Head, branches_of
 from ..utils.checks import Between, Count, Fraction, NonNegative
+from ..utils.order import INTERLEAVED
 from ..utils.stateful import Stateful
 from ..utils.usable import usable
 from .base import Context, State, Trace
@@ -16,8 +17,9 @@ from .parts.augment import uniform
 from .parts.blocks import BlockMethod, StatisticsChoice, make_statistics, require_work
 from .parts.learner import Learner
 from .parts.losses import kl_divergence
+from .parts.safeguards import Reliability
 
-Fusion = Literal["bmf", "eamf", "pmf", "rwms"]
+Fusion = Literal["coherence", "bmf", "eamf", "pmf", "rwms"]
 # What the authors' code adds to a divergence, only so as not to divide by zero.
 _NO_TOLERANCE = 1e-10
 # The epochs in one of the paper's samples.
@@ -46,9 +48,11 @@ class ATTA(BlockMethod):
         Weight of a block in the running statistics.
     lr : float, default=1e-4
         The base learning rate of equation 10.
-    fusion : {"bmf", "eamf", "pmf", "rwms"}, default="bmf"
-        Weights in proportion to agreement; equal weights; the modality that agrees most; or
-        one drawn in proportion to agreement.
+    fusion : {"coherence", "bmf", "eamf", "pmf", "rwms"}, default="coherence"
+        The last four are the paper's: weights in proportion to agreement; equal weights; the
+        modality that agrees most; or one drawn in proportion to agreement. The first is ours. It
+        multiplies the weights of ``"bmf"`` by the coherence of each modality's latest predictions,
+        unless the classes are declared interleaved.
     tolerance : float, default=0.1
         A divergence between the copies, in nats, that still counts as agreement. Near zero, as
         published, a branch that is merely sure of itself takes all the weight.
@@ -82,8 +86,9 @@ class ATTA(BlockMethod):
     The trace has ``weight_<modality>`` and ``lr``.
 
     :meth:`as_published` has batch statistics, a learning rate of 1e-3, a retained momentum of
-    0.02 and next to no tolerance. The paper's batch of 20 and bank of 16 are sequences of 35
-    epochs, so they are 700 and 560 windows, with ``sequence=35`` or without.
+    0.02, ``"bmf"`` and next to no tolerance. The paper's batch of 20, bank of 16 and 8 neighbours
+    are sequences of 35 epochs, so they are 700, 560 and 280 windows, with ``sequence=35`` or
+    without.
 
     References
     ----------
@@ -95,7 +100,7 @@ class ATTA(BlockMethod):
     statistics: StatisticsChoice = "auto"
     momentum: Fraction = 0.1
     lr: NonNegative = 1e-4
-    fusion: Fusion = "bmf"
+    fusion: Fusion = "coherence"
     tolerance: Annotated[float, Between(_NO_TOLERANCE)] = 0.1
     retained: bool = True
     retained_momentum: Fraction = 0.2
@@ -108,6 +113,8 @@ class ATTA(BlockMethod):
     _published: ClassVar[dict[str, Any]] = {
         "batch_size": 20 * _SEQUENCE,
         "bank_size": 16 * _SEQUENCE,
+        "n_neighbors": 8 * _SEQUENCE,
+        "fusion": "bmf",
         "statistics": "batch",
         "lr": 1e-3,
         "retained_momentum": 0.02,
@@ -141,7 +148,7 @@ def fusion_weights(similarities: Tensor, fusion: Fusion, draws: Tensor) -> Tenso
     """Equations 7, 14, 15 and 18, from similarities (n, n_modalities) that are 0 where absent."""
     scores = (similarities > 0).to(similarities) if fusion == "eamf" else similarities
     shares = scores / scores.sum(1, keepdim=True)
-    if fusion in ("bmf", "eamf"):
+    if fusion in ("coherence", "bmf", "eamf"):
         return shares
     if fusion == "rwms":
         shares = ((shares.cumsum(1) >= draws[:, None] * (1 - 1e-9)) & (shares > 0)).to(shares)
@@ -232,6 +239,10 @@ class _ATTAState(State):
             for name, rows in self._branches.items()
         ]
         self.modalities = tuple(_Modality(branch, method) for branch in networks or [network])
+        self.reliabilities: tuple[Reliability, ...] = ()
+        if method.fusion == "coherence" and network.order.declared != INTERLEAVED and networks[1:]:
+            self.reliabilities = tuple(Reliability(network.n_classes) for _ in networks)
+        self.weights = np.full(len(self.modalities), 1 / len(self.modalities))
         parameters = network.norm_parameters()
         require_work(method, parameters, *(modality.statistics for modality in self.modalities))
         if len(self.modalities) == 1:
@@ -264,6 +275,7 @@ class _ATTAState(State):
         outputs, fused, weights = self._forward(live, draws, is_new=False)
         for m, (p, z) in outputs.items():
             self.modalities[m].remember(z, p)
+        self.weights = weights[-1].numpy().copy()
         trace = dict(zip(self._channels, weights.numpy().T, strict=True))
         trace = {f"weight_{name}": values for name, values in trace.items()}
         if self._context.tracing:
@@ -282,6 +294,16 @@ class _ATTAState(State):
             frozen.set_submodule(f"networks.{name}", branch)
         return frozen
 
+    def inspect(self) -> dict[str, Any]:
+        found: dict[str, Any] = {"fusion_weights": self.weights}
+        for name, own in zip(self._channels, self.modalities, strict=True):
+            if own.keys is not None:
+                found |= {
+                    f"bank_features_{name}": own.keys,
+                    f"bank_probabilities_{name}": own.values,
+                }
+        return found
+
     def _split(self, x: Tensor) -> list[Tensor]:
         return [x[..., rows, :] for rows in self._branches.values()] or [x]
 
@@ -295,6 +317,10 @@ class _ATTAState(State):
         for m, signal, mask in live:
             p, similarities[mask, m], z = self.modalities[m].forward(signal, is_new)
             stacked[mask, m], outputs[m] = p.detach(), (p, z)
+            if self.reliabilities:
+                if is_new:
+                    self.reliabilities[m].add(p)
+                similarities[:, m] *= self.reliabilities[m].weight()
         fusion = self._method.fusion if self._method.retained else "eamf"
         weights = fusion_weights(similarities, fusion, draws)
         return outputs, (weights[..., None] * stacked).sum(1), weights

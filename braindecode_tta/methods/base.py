@@ -110,6 +110,10 @@ class State(Stateful):
         """Make a frozen copy of the network as adapted so far."""
         return self._network.frozen_copy()
 
+    def inspect(self) -> dict[str, Any]:
+        """Give what :meth:`Stream.inspect` shows: tensors, arrays or numbers, by name."""
+        return {}
+
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class Method(BaseEstimator):

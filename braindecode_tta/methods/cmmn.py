@@ -74,6 +74,9 @@ class _CMMNState(State):
         size = np.sqrt((correction.log_response**2).reshape(len(x), -1).mean(1))
         return self._network(x.contiguous()), {"updated": True, "correction": size}
 
+    def summary(self) -> dict[str, Any]:
+        return {"changes": ("spectrum matched to the profile",)}
+
     def export(self) -> nn.Module:
         filtering = self._correction(self.sums[None]).as_module(self._network.noise())
         return Corrected(filtering, super().export())

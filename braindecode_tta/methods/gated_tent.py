@@ -1,24 +1,22 @@
 """Gated Tent: section 3.4 of the StableSleep paper."""
 
+from collections.abc import Callable
+from math import isfinite, log
 from typing import Any, ClassVar
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..utils.checks import Fraction, NonNegative
-from ..utils.order import INTERLEAVED, RUNS
-from .auto.constants import CONSTANTS as C
+from ..utils.stateful import Stateful
 from .base import Context, State, Trace
 from .parts.blocks import GradientMethod, GradientState, StatisticsChoice
-from .parts.fallback import Fallback
+from .parts.fallback import WithFallback
+from .parts.learner import Learner
 from .parts.losses import entropy
-from .parts.safeguards import EntropyGate, Snapshot
 from .parts.statistics import RunningStatistics
 
 # Windows in a row with no update that lasted, after which the user is told.
 _LONG = 256
-# A shift in log amplitude that no night of sleep explains, from which ``judge`` is ignored.
-_OTHER_DEVICE = 0.6
 _HELD_BACK = (
     f"GatedTent's gate or reset held it back for {_LONG} windows in a row, in which it did not "
     "adapt. See gate and reset in adapter.trace(X), and loosen them or use method='auto'."
@@ -111,93 +109,104 @@ class GatedTent(GradientMethod):
 
     def start(self, context: Context) -> State:
         context.network.shorten_stem()
-        return _GatedState(context, self)
+        state = _GatedState(context, self)
+        return WithFallback(context, state, self.batch_size) if self.judge else state
 
 
 class _GatedState(GradientState):
     def __init__(self, context: Context, method: GatedTent) -> None:
         super().__init__(context, method, parameters=None if method.lr else [])
-        self._resets = method.reset
-        low, high = (method.min_entropy, method.max_entropy) if method.gate else (0, 1)
-        self.gate = EntropyGate(low, high, method.entropy_momentum)
-        self.snapshot = Snapshot(self.learner.values, method.snapshot_momentum, method.max_drift)
-        self.fallback = Fallback(context.network.n_classes) if method.judge else None
+        self.rails = Rails(self.learner, method)
         self.n_held_back = 0
 
-    def step(self, x: Tensor) -> tuple[Tensor, Trace]:
-        is_source, (known, basis) = self._prefers_source(), self._order()
-        logits, trace = super().step(x)
-        trace["source"] = is_source
-        if self.fallback is not None:
-            trace = {"order": known or RUNS, "order_basis": basis} | trace
-        return self._source_logits(x) if is_source else logits, trace
+    def learn(self, x: Tensor, logits: Tensor) -> Trace:
+        """Take a block that has been predicted."""
 
-    def export(self) -> nn.Module:
-        if not self._prefers_source():
-            return super().export()
-        with self.learner.using(self.learner.source):
-            return self._network.frozen_copy()
+        def mean_entropy() -> Tensor:
+            return entropy(logits if logits.requires_grad else self.statistics.forward(x)).mean()
+
+        is_open, updated, reset = self.rails.step(logits, mean_entropy)
+        if is_open and not reset:
+            self.statistics.refresh()
+        self._count_held_back(len(x), not is_open or reset)
+        return self.idle() | {"updated": updated, "reset": reset}
 
     def wants_graph(self) -> bool:
         # A shut gate mostly stays shut. Statistics that move as they see cannot be run twice.
-        return self.gate.is_open or not isinstance(self.statistics, RunningStatistics)
-
-    def learn(self, x: Tensor, logits: Tensor) -> Trace:
-        trace = self._update(x, logits)
-        was_held_back = not self.gate.is_open or trace["reset"]
-        self.n_held_back = (self.n_held_back + len(x)) * was_held_back
-        if self.n_held_back >= _LONG and _HELD_BACK not in self._context.warnings:
-            self._context.warnings.append(_HELD_BACK)
-        if self.fallback is not None:
-            rows = self.fallback.wanted(len(x))
-            source = self._source_logits(x)[rows] if self._network.span > 1 else None
-            if source is None:
-                source = self._source_logits(x[rows]) if len(rows) else logits[:0]
-            self.fallback.add(len(x), logits[rows], source)
-            self.fallback.decide()
-        return trace
+        return self.rails.gate.is_open or not isinstance(self.statistics, RunningStatistics)
 
     def idle(self) -> Trace:
-        return {
-            "updated": False,
-            "gate": self.gate.is_open,
-            "gate_entropy": float("nan") if self.gate.average is None else self.gate.average,
-            "drift": self.snapshot.drift,
-            "reset": False,
-        }
+        return {"updated": False, **self.rails.inspect(), "reset": False}
 
-    def _update(self, x: Tensor, logits: Tensor) -> Trace:
-        had_graph = self.wants_graph()
+    def inspect(self) -> dict[str, Any]:
+        values = {"parameters": self.learner.values, "snapshot": self.rails.snapshot.values}
+        return self.rails.inspect() | values
+
+    def _count_held_back(self, n_windows: int, was_held_back: bool) -> None:
+        self.n_held_back = self.n_held_back + n_windows if was_held_back else 0
+        if self.n_held_back >= _LONG and _HELD_BACK not in self._context.warnings:
+            self._context.warnings.append(_HELD_BACK)
+
+
+class Rails(Stateful):
+    """The paper's two safety rails around a gradient step."""
+
+    def __init__(self, learner: Learner, method: GatedTent) -> None:
+        self._learner, self._resets = learner, method.reset
+        low, high = (method.min_entropy, method.max_entropy) if method.gate else (0, 1)
+        self.gate = EntropyGate(low, high, method.entropy_momentum)
+        self.snapshot = Snapshot(learner.values, method.snapshot_momentum, method.max_drift)
+
+    def step(self, logits: Tensor, loss: Callable[[], Tensor]) -> tuple[bool, bool, bool]:
+        """Tell whether the gate was open, whether a step has lasted, and whether it was reset."""
         if not self.gate.admits(logits):
-            return self.idle()
-        if not had_graph:
-            logits = self.statistics.forward(x)
-        updated = self.learner.step(entropy(logits).mean())
-        reset = self._resets and self.snapshot.has_drifted(self.learner.values)
-        if reset:
-            self.learner.reset(self.snapshot.values)
-        else:
-            if isinstance(self.statistics, RunningStatistics):
-                # Each block is then as good a sample as the last, so all so far count alike.
-                n_windows = C.source_windows + len(x) * (self.statistics.n_refreshed + 1)
-                self.statistics.weight = len(x) / n_windows * (self._order()[0] == INTERLEAVED)
-            self.statistics.refresh()
-        return {**self.idle(), "updated": updated and not reset, "reset": reset}
+            return False, False, False
+        updated = self._learner.step(loss())
+        if self._resets and self.snapshot.has_drifted(self._learner.values):
+            self._learner.reset(self.snapshot.values)
+            return True, False, True
+        return True, updated, False
 
-    def _order(self) -> tuple[str | None, str]:
-        """Give the order of the classes as it was known when the block began. It is judge's."""
-        if self.fallback is None:
-            return None, ""
-        return self._network.order.declared, self._network.order.basis
+    def inspect(self) -> dict[str, Any]:
+        """Give the gate, its average entropy, and the last distance from the snapshot."""
+        average = float("nan") if self.gate.average is None else self.gate.average
+        return {"gate": self.gate.is_open, "gate_entropy": average, "drift": self.snapshot.drift}
 
-    def _prefers_source(self) -> bool:
-        if self.fallback is None or not self.fallback.prefers_reference:
+
+class EntropyGate(Stateful):
+    """Open while the moving average of block entropy lies between two fractions of ln K."""
+
+    def __init__(self, low: float, high: float, momentum: float) -> None:
+        if low > high:
+            raise ValueError(f"min_entropy ({low}) must not exceed max_entropy ({high}).")
+        self._low, self._high, self._momentum = low, high, momentum
+        self.average: float | None = None
+        self.is_open = True
+
+    def admits(self, logits: Tensor) -> bool:
+        """Add a block's logits to the average, and tell whether the gate is then open."""
+        value = float(entropy(logits.detach()).mean()) / log(logits.shape[1])
+        if not isfinite(value):
             return False
-        if self._order()[0] == INTERLEAVED:  # coherence then says nothing
-            return False
-        return abs(self.statistics.level_shift()) < _OTHER_DEVICE
+        previous = value if self.average is None else self.average
+        self.average = previous + self._momentum * (value - previous)
+        self.is_open = self._low <= min(self.average, 1.0) <= self._high
+        return self.is_open
 
-    @torch.no_grad()
-    def _source_logits(self, x: Tensor) -> Tensor:
-        with self.learner.using(self.learner.source):
-            return self._network(x)
+
+class Snapshot(Stateful):
+    """A moving average of adapted values, and the test of whether they have run away from it."""
+
+    def __init__(self, values: Tensor, momentum: float, max_drift: float) -> None:
+        self._momentum, self._max_drift = momentum, max_drift
+        self.values = values
+        self.drift = 0.0
+
+    def has_drifted(self, values: Tensor) -> bool:
+        """Measure the root-mean-square distance; if it is small, move towards the values."""
+        distance = float((values - self.values).norm()) / max(len(values), 1) ** 0.5
+        self.drift = min(1e30, distance)
+        if self.drift > self._max_drift:
+            return True
+        self.values = self.values.lerp(values, self._momentum)
+        return False

@@ -1,24 +1,22 @@
 """Memory-bank prototypes, after Jang et al."""
 
-from collections.abc import Sequence
 from math import inf
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from ..network.heads import Head
 from ..utils.checks import Between, Count, Fraction, NonNegative
 from .base import Context, Published, State, Trace
-from .gated_tent import GatedTent
+from .gated_tent import GatedTent, Rails
 from .parts.augment import permuted, with_noise
 from .parts.blocks import StatisticsChoice, make_statistics, require_work
-from .parts.fallback import Fallback
+from .parts.fallback import WithFallback
 from .parts.learner import Learner
 from .parts.losses import energy, entropy
-from .parts.safeguards import EntropyGate, Snapshot
+from .parts.safeguards import anchored
 
 Margin = Annotated[float, Between(-inf)]
 # Windows between two comparisons of the adapted weights with the source's.
@@ -130,7 +128,8 @@ class Prototype(Published):
         return self.statistics in ("running", "auto")
 
     def start(self, context: Context) -> State:
-        return _PrototypeState(context, self)
+        state = _PrototypeState(context, self)
+        return WithFallback(context, state, _REVIEW, keeps_statistics=True) if self.rails else state
 
 
 def total_loss(logits: Tensor, augmented: Tensor, method: Prototype) -> Tensor:
@@ -148,7 +147,8 @@ def removal_scores(logits: Tensor, ages: Tensor) -> Tensor:
 
 def class_means(features: Tensor, logits: Tensor, margin: float) -> tuple[Tensor, Tensor]:
     """Equations 9 and 10: each class's mean features, and whether it has any member."""
-    members = F.one_hot(logits.argmax(1), logits.shape[1]) * (energy(logits) > margin)[:, None]
+    is_class = logits.argmax(1, keepdim=True) == torch.arange(logits.shape[1], device=logits.device)
+    members = is_class & (energy(logits) > margin)[:, None]
     counts = members.sum(0)[:, None]
     return members.T.to(features) @ features / counts.clamp_min(1), counts > 0
 
@@ -159,7 +159,6 @@ class _PrototypeState(State):
         network, self._method = context.network, method
         self._capacity = method.bank_size if method.memory else 1
         self._head = head = Head(network, method.head)
-        self._lengths = head.weight.norm(dim=1, keepdim=True)
         self.statistics = make_statistics(method.statistics, head.reader, method.momentum)
         parameters = network.norm_parameters() if method.bn_updates else []
         if (method.bn_updates and not parameters) or not method.prototypes:
@@ -168,15 +167,11 @@ class _PrototypeState(State):
         if self._learns and method.step_every < self._capacity:
             network.shorten_stem(2 * self._capacity + 2 * method.step_every)
         self.learner = Learner(parameters, method.lr, weight_decay=method.weight_decay)
-        rails = GatedTent()
-        self.gate = EntropyGate(rails.min_entropy, rails.max_entropy, rails.entropy_momentum)
-        self.snapshot = Snapshot(self.learner.values, rails.snapshot_momentum, rails.max_drift)
-        self.fallback = Fallback(network.n_classes)
+        self.rails = Rails(self.learner, GatedTent()) if method.rails else None
         self.prototypes = head.weight
         # Each item of the bank is a window above its augmented copy.
         self.bank: tuple[Tensor, ...] = ()
-        self.features = head.weight[:0]
-        self.ages = head.bias[:0]
+        self.features, self.ages = head.weight[:0], head.bias[:0]
         self.count = 0
 
     def room(self) -> int:
@@ -186,78 +181,43 @@ class _PrototypeState(State):
         return self._method.step_every - self.count % self._method.step_every
 
     def step(self, x: Tensor) -> tuple[Tensor, Trace]:
-        method, head = self._method, self._head
         outputs = self.statistics.forward_and_track(x)
         assumed = self.statistics.assumed() if self._context.tracing else {}
-        references = self._references(x)
-        moved = self.statistics.refresh()
-        rows, trace = [], []
-        for window, output, reference in zip(x.split(1), outputs.split(1), references, strict=True):
-            self._admit(window, head.split(output)[1])
-            self.count += 1
-            stepped = reset = False
-            if self._learns and self.count % method.step_every == 0:
-                stepped, reset = self._learn()
-            if stepped:
-                reread = self._reread(window)
-                # In a sequence, the window's answer is the one that it had among its neighbours.
-                output = reread if self._network.span == 1 else output
-            logits, features = head.split(output)
-            if method.prototypes:
-                self._move_prototypes()
-                logits = head.rescored(output, self.prototypes, head.bias if method.bias else None)
-            is_source = self.fallback.prefers_reference
-            logits = logits if reference is None else self._with_fallback(logits, reference)
-            rows.append(torch.cat([logits, head.logits(features)]))
-            trace.append(
-                (stepped or moved or method.prototypes, self.gate.is_open, reset, is_source)
-            )
-        predicted, source = torch.stack(rows, dim=1)
-        columns = dict(zip(("updated", "gate", "reset", "source"), np.array(trace).T, strict=True))
-        return predicted, {**columns, **assumed, "energy": energy(source).cpu().numpy()}
+        moves = self.statistics.refresh() or self._method.prototypes
+        taken = [self._take(*pair) for pair in zip(x.split(1), outputs.split(1), strict=True)]
+        logits, features, flags = zip(*taken, strict=True)
+        stepped, is_open, reset = np.array(flags).T
+        trace = {"updated": stepped | moves, "gate": is_open, "reset": reset, "source": False}
+        if self._context.tracing:
+            trace["energy"] = energy(self._head.logits(torch.cat(features))).cpu().numpy()
+        return torch.cat(logits), trace | assumed
 
-    def export(self) -> nn.Module:
-        if self.fallback.prefers_reference:
-            with self.learner.using(self.learner.source):
-                return self.statistics.export()
-        frozen, method = self.statistics.export(), self._method
-        bias = self._head.bias if method.bias else None
-        return self._head.replaced(frozen, self.prototypes, bias) if method.prototypes else frozen
+    def _take(self, window: Tensor, output: Tensor) -> tuple[Tensor, Tensor, tuple[bool, ...]]:
+        """Algorithm 1 for one window; give its logits, its features, and what the step did."""
+        method, head = self._method, self._head
+        was_kept = self._update_bank(window, head.split(output)[1])
+        self.count += 1
+        stepped = reset = False
+        if self._learns and self.count % method.step_every == 0:
+            stepped, reset = self._update_norm_layers()
+        if stepped or reset:
+            output = self._read_again(window, output, was_kept)
+        logits, features = head.split(output)
+        if method.prototypes:
+            self._update_prototypes()
+            logits = head.rescored(output, self.prototypes, head.bias if method.bias else None)
+        return logits, features, (stepped, self.rails is None or self.rails.gate.is_open, reset)
 
-    def _references(self, x: Tensor) -> Sequence[Tensor | None]:
-        """Give each window's logits by the source weights, under the statistics in force."""
-        if not self._method.rails:
-            return [None] * len(x)
-        with self.learner.using(self.learner.source):
-            return self._head.split(self.statistics.replay(x))[0].split(1)
-
-    def _with_fallback(self, logits: Tensor, reference: Tensor) -> Tensor:
-        fallback, rows = self.fallback, self.fallback.wanted(1)
-        chosen = reference if fallback.prefers_reference else logits
-        fallback.add(1, logits[rows], reference[rows])
-        if self.count % _REVIEW == 0:
-            fallback.decide()
-        return chosen
-
-    def _augmented(self, x: Tensor) -> Tensor:
-        generator = self._context.generator
-        return permuted(with_noise(x, 0.1, generator), 5, generator)
-
-    def _read(self, x: Tensor) -> Tensor:
-        return self._head.split(self.statistics.forward(x))[1]
-
-    def _admit(self, window: Tensor, features: Tensor) -> None:
-        """Add a window, fill an empty bank with copies of it, and evict one from a full bank."""
-        if not self.bank and self._capacity > 1:
+    def _update_bank(self, window: Tensor, features: Tensor) -> bool:
+        """Add a window, and evict one from a full bank; tell whether the new one has stayed."""
+        if not self.bank and self._capacity > 1:  # it starts full of copies of the first
             copies = self._augmented(window.expand(self._capacity - 1, *window.shape[1:]))
-            window, features = (
-                torch.cat([copies, window]),
-                torch.cat([self._read(copies), features]),
-            )
+            window = torch.cat([copies, window])
+            features = torch.cat([self._features_of(copies), features])
         items = torch.stack([window, self._augmented(window)], dim=1) if self._learns else window
         bank = (*self.bank, *items.clone().unbind())
         features = torch.cat([self.features, features])
-        ages = torch.cat([self.ages + 1, self.ages.new_ones(len(window))])
+        ages, out = torch.cat([self.ages + 1, self.ages.new_ones(len(window))]), None
         if len(bank) > self._capacity:
             scores = removal_scores(self._head.logits(features), ages)
             worst = scores.argmin() if self._method.evict == "lowest" else scores.argmax()
@@ -265,33 +225,60 @@ class _PrototypeState(State):
             bank = bank[:out] + bank[out + 1 :]
             features, ages = (torch.cat([v[:out], v[out + 1 :]]) for v in (features, ages))
         self.bank, self.features, self.ages = bank, features, ages
+        return out != self._capacity
 
-    def _learn(self) -> tuple[bool, bool]:
-        """Take a step on the bank; tell whether one was taken, and whether it ended in a reset."""
-        method, head = self._method, self._head
-        if method.rails and not self.gate.admits(head.logits(self.features)):
-            return False, False
+    def _update_norm_layers(self) -> tuple[bool, bool]:
+        """Take a step on equation 7; tell whether it has lasted, and whether it was reset."""
+
+        def loss() -> Tensor:
+            features = self._features_of(torch.stack(self.bank, dim=1).flatten(0, 1))
+            logits, augmented = self._head.logits(features).chunk(2)
+            return total_loss(logits, augmented, self._method)
+
         with torch.enable_grad():
-            features = self._read(torch.stack(self.bank, dim=1).flatten(0, 1))
-            logits, augmented = head.logits(features).chunk(2)
-            stepped = self.learner.step(total_loss(logits, augmented, method))
-        reset = method.rails and self.snapshot.has_drifted(self.learner.values)
-        if reset:
-            self.learner.reset(self.snapshot.values)
-        return stepped, reset
+            if self.rails is None:
+                return self.learner.step(loss()), False
+            return self.rails.step(self._head.logits(self.features), loss)[1:]
 
-    def _reread(self, window: Tensor) -> Tensor:
-        """Renew the bank's features after a step, and give the newest window's output."""
-        windows = [item[:1] for item in self.bank]
-        was_evicted = bool(self.ages[-1] > 1)
-        output = self.statistics.forward(torch.cat([*windows, window] if was_evicted else windows))
-        self.features = self._head.split(output)[1][: len(windows)]
-        return output[-1:]
-
-    def _move_prototypes(self) -> None:
+    def _update_prototypes(self) -> None:
         """Equation 11."""
         method, head = self._method, self._head
         means, present = class_means(self.features, head.logits(self.features), method.margin_out)
         if method.anchor:
-            means = (F.normalize(means, dim=1) * self._lengths).lerp(head.weight, method.anchor)
+            means = anchored(means, head.weight, method.anchor)
         self.prototypes = self.prototypes.lerp(means, (1 - method.smoothing) * present.to(means))
+
+    def export(self) -> nn.Module:
+        frozen, method = self.statistics.export(), self._method
+        bias = self._head.bias if method.bias else None
+        return self._head.replaced(frozen, self.prototypes, bias) if method.prototypes else frozen
+
+    def inspect(self) -> dict[str, Any]:
+        logits = self._head.logits(self.features)
+        return {
+            "prototypes": self.prototypes,
+            "bank_features": self.features,
+            "bank_ages": self.ages,
+            "bank_scores": removal_scores(logits, self.ages),
+            "bank_classes": logits.argmax(1),
+            **(self.rails.inspect() if self.rails else {}),
+        }
+
+    def summary(self) -> dict[str, Any]:
+        have_moved = self.prototypes is not self._head.weight and self._method.smoothing < 1
+        return {"changes": ("prototypes moved",) if have_moved else ()}
+
+    def _augmented(self, x: Tensor) -> Tensor:
+        generator = self._context.generator
+        return permuted(with_noise(x, 0.1, generator), 5, generator)
+
+    def _features_of(self, x: Tensor) -> Tensor:
+        return self._head.split(self.statistics.forward(x))[1]
+
+    def _read_again(self, window: Tensor, before: Tensor, is_in_bank: bool) -> Tensor:
+        """Renew the bank's features after a step, and give the newest window's output."""
+        windows = [item[:1] for item in self.bank]
+        output = self.statistics.forward(torch.cat(windows if is_in_bank else [*windows, window]))
+        self.features = self._head.split(output)[1][: len(windows)]
+        # In a sequence, the window's answer is the one that it had among its neighbours.
+        return output[-1:] if self._network.span == 1 else before

@@ -1,5 +1,7 @@
 """T3A: test-time template adjustment."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -65,6 +67,12 @@ class _T3AState(State):
         sums = torch.stack([F.normalize(members, dim=1).sum(0) for members in kept])
         self.templates = F.normalize(sums, dim=1)
         return self._head.rescored(output, self.templates, None), {"updated": True}
+
+    def inspect(self) -> dict[str, Any]:
+        return {"prototypes": self.templates}
+
+    def summary(self) -> dict[str, Any]:
+        return {"changes": ("prototypes moved",)}
 
     def export(self) -> nn.Module:
         return self._head.replaced(self._network.frozen_copy(), self.templates, None)

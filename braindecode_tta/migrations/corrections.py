@@ -34,10 +34,8 @@ def upgraded_corrector(path: str, saved: dict[str, Any], corrector: Any) -> dict
         state["columns"] = idle | old.get("columns", {})
         if repairs := old.get("repairs"):
             state["repairs"] = {"lift": 0 * repairs["gap"]} | repairs
-        if old.get("is_interleaved"):
-            state |= {"scatters": True, "share": 1.0}
-            saved[f"{path}/layers0"]["n_renewed"] = 2**30  # the source did not count among them
-        return {**saved, path: state}
+        guess = {name: old[name] for name in ("frozen", "shows_runs") if name in old}
+        return {**saved, path: state, f"{path}/guess0": guess}
     source = tuple(layer.source for layer in network.batch_norms)
     state = {"n_sequences": old.get("n_sequences", 0)}
     if (applied is not None and not Correction(*applied).is_idle) or _have_moved(moments, source):

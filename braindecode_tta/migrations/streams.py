@@ -1,8 +1,9 @@
 """Saved streams, and the clock of a live run. A stream goes on under today's rules."""
 
+import re
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,11 @@ from sklearn.base import clone
 from ..inputs import Layout
 from ..inputs.filters import Filter
 from ..inputs.live import Cutter
+from ..inputs.windows import GAP, NEXT
+from ..utils.bands import N_BANDS, N_BLOCKS, channel_averaging, matrix_function
+from ..utils.spectra import Welch
 from ..utils.storage import PathLike, Saved
+from .adapters import covariance_vectors
 from .corrections import is_corrector, upgraded_corrector
 
 # What as_published() gave in format 1, where that has changed since.
@@ -42,7 +47,7 @@ def upgraded_stream(
     recipe: Any,
     layout: Layout,
     cutter: Cutter | None,
-    start: Callable[[Any, tuple[int, ...]], Any],
+    start: Callable[..., Any],
 ) -> tuple[Any, dict[str, Any]]:
     """Give the recipe to go on with, and the stream's content in today's form.
 
@@ -58,12 +63,23 @@ def upgraded_stream(
     if saved.version < 6:
         # It had no order, so it goes on with whichever is declared now. Nor did it take labels.
         content["identity"] = content["identity"] | {"order": recipe.order}
-        content["clock"] = {"": content["clock"].get("", {}) | {"n_apart": 0}}
         content["feedback"] = _no_feedback(content["engine"])
+    content["identity"] = _identity_of(content["identity"], recipe)
+    content["kept_links"] = [np.where(gaps, GAP, NEXT) for gaps in content.pop("kept_gaps")]
+    clock = content["clock"].get("", {})
+    content["clock"] = {"": {name: clock[name] for name in ("last", "least_step") if name in clock}}
+    content["feedback"], content["welch"] = _of_feedback(content["feedback"]), None
+    if (shape := content["window_shape"]) is not None:
+        # Its spectra had 33 bins at any rate.
+        sfreq = cutter.preparation.layout.sfreq if cutter else layout.sfreq
+        content["welch"] = astuple(Welch.of(shape[-1], sfreq, 33))
     is_same = content["identity"]["method"]["class"] == type(recipe.method).__name__
-    if content["engine"] is not None and is_same:  # otherwise the stream refuses it
-        members = start(recipe, content["window_shape"]).stepper.tree.members
-        content["engine"]["method"] = _of_state(content["engine"]["method"], members, saved.version)
+    if (engine := content["engine"]) is not None and is_same:  # otherwise the stream refuses it
+        members = start(recipe, shape, welch=Welch(*content["welch"])).stepper.tree.members
+        engine["method"] = _of_state(_moved(engine["method"], members), members, saved.version)
+        engine |= {"order": {}, "aligner": None}
+        if "logs" in (calibrator := (engine.get("calibrator") or {}).get("", {})):
+            engine["calibrator"] = {"": _of_persons_calibrator(calibrator)}
     return recipe, content
 
 
@@ -78,6 +94,63 @@ def upgraded_clock(clock: Any) -> dict[str, Any]:
     if clock is None or (isinstance(clock, list) and len(clock) == 2):
         return {"last": clock}
     return clock if isinstance(clock, dict) and "segments" in clock else {}
+
+
+def _identity_of(identity: dict[str, Any], recipe: Any) -> dict[str, Any]:
+    identity = identity | {"align": None, "method": dict(identity["method"])}
+    if identity["calibration"] and recipe.calibration and recipe.calibration.person:
+        identity["calibration"] = recipe.calibration.digest()  # it was of the former vectors
+    # ATTA's default, and what as_published() gave, go on as those are now.
+    method, present = identity["method"], recipe.method.get_params()
+    for name, change in {"fusion": ("bmf", "coherence"), "n_neighbors": (8, 280)}.items():
+        if method["class"] == "ATTA" and (method.get(name), present.get(name)) == change:
+            method[name] = present[name]
+    return identity
+
+
+def _of_feedback(saved: dict[str, Any]) -> dict[str, Any]:
+    n_pushed, n_answered, n_stretches, first_measured = saved["counts"]
+    windows = {name: _of_windows(saved[name]) for name in ("unanswered", "recent", "labelled")}
+    counts = {"counts": (n_pushed, n_answered, first_measured), "links": (n_stretches, n_pushed)}
+    return saved | windows | counts | {"model": saved["model"] and _of_windows(saved["model"][0])}
+
+
+def _of_windows(fields: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Make each window a trial of its own, with fewer channels, whose waveform is not known."""
+    if not fields:
+        return ()
+    positions, stretches, bands, covariances, probabilities = fields
+    averaging = channel_averaging(bands.shape[1] // N_BANDS)
+    bands = (averaging @ bands.reshape(len(bands), -1, N_BANDS)).reshape(len(bands), -1)
+    if covariances is not None:
+        covariances = averaging @ covariances @ averaging.T
+    waveforms = np.full((len(bands), N_BLOCKS * len(averaging)), np.nan)
+    return positions, stretches, positions, bands, covariances, waveforms, probabilities
+
+
+def _of_persons_calibrator(saved: dict[str, Any]) -> dict[str, Any]:
+    mean = covariance_vectors(matrix_function(saved["logs"] / saved["count"], np.exp))
+    return {
+        "positions": saved["positions"],
+        "count": saved["count"],
+        "vectors": {"covariance": covariance_vectors(saved["covariances"])},
+        "sums": {"covariance": saved["count"] * mean},
+    }
+
+
+def _moved(saved: dict[str, Any], members: dict[str, Any]) -> dict[str, Any]:
+    """Follow the parts that now lie within a safeguard, or in an object of their own."""
+    if "/method0" in members and type(members[""]).__name__ == "WithFallback":
+        outside = ("/fallback0", "/referee0")
+        saved = {path if path in outside else f"/method0{path}": own for path, own in saved.items()}
+    moved = {}
+    for path, own in saved.items():
+        owner, _, name = path.rpartition("/")
+        is_rail = name in ("gate0", "snapshot0") and f"{owner}/rails0" in members
+        moved[f"{owner}/rails0/{name}" if is_rail else path] = own
+    if "/alignment0" in members and "covariance" in saved[""]:
+        moved["/alignment0"] = {"mean": saved[""]["covariance"], "count": saved[""]["count"]}
+    return moved
 
 
 def _no_feedback(engine: dict[str, Any] | None) -> dict[str, Any]:
@@ -136,6 +209,10 @@ def _of_state(saved: dict[str, Any], members: dict[str, Any], version: int) -> d
         saved = {
             "/".join(_RENAMED.get(p, p) for p in path.split("/")): v for path, v in saved.items()
         }
+    saved = {
+        re.sub("(corrector0|statistics0)/trials0$", r"\1/predictions0", k): v
+        for k, v in saved.items()
+    }
     for path, member in members.items():
         if is_corrector(member):
             if path not in saved:  # it was the method's statistics, which now hold it

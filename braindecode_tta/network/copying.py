@@ -4,6 +4,7 @@ import copy
 import hashlib
 import io
 import pickle
+import warnings
 from typing import Any
 
 import cloudpickle
@@ -86,6 +87,9 @@ class Portable:
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, Tensor) and obj.device.type not in ("cpu", "meta"):
+            is_parameter = isinstance(obj, nn.Parameter)
+            return _placed, (obj.detach().cpu(), str(obj.device), is_parameter, obj.requires_grad)
         if isinstance(obj, nn.Module) and parametrize.is_parametrized(obj):
             return _rebuild, (parametrize.type_before_parametrizations(obj), vars(obj))
         if hasattr(obj, "cuda_dependent_attributes_") and not isinstance(obj, type):
@@ -96,6 +100,22 @@ class _Pickler(cloudpickle.Pickler):
 
 def _set_attributes(obj: Any, attributes: dict[str, Any]) -> None:
     vars(obj).update(attributes)
+    obj.device = usable_device(obj.device)
+
+
+def usable_device(device: Any) -> Any:
+    """Give the CPU in place of a device that this machine lacks, as skorch does in unpickling."""
+    if device is None or (own := torch.device(device)).type in ("cpu", "meta"):
+        return device
+    if (own.index or 0) < torch.get_device_module(own).device_count():
+        return device
+    warnings.warn(f"This machine has no device {str(own)!r}, so the CPU is used.", stacklevel=2)
+    return "cpu"
+
+
+def _placed(values: Tensor, device: str, is_parameter: bool, requires_grad: bool) -> Tensor:
+    values = values.to(usable_device(device))
+    return nn.Parameter(values, requires_grad) if is_parameter else values
 
 
 def _rebuild(cls: type[nn.Module], attributes: dict[str, Any]) -> nn.Module:

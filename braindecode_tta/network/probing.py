@@ -60,6 +60,9 @@ def own_random_state(device: torch.device) -> Iterator[None]:
         [device] if on_accelerator else [], device_type=device.type if on_accelerator else "cpu"
     ):
         torch.default_generator.manual_seed(0)
+        if on_accelerator:
+            seeded = torch.Generator(device).manual_seed(0).get_state()
+            torch.get_device_module(device).set_rng_state(seeded, device)
         yield
 
 

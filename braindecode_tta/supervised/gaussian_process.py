@@ -1,6 +1,6 @@
 r"""How a few answers correct a stager: Gaussian-process regression of its errors.
 
-A review, a stream that is told labels, and one person's calibration all use this one regression.
+A review and a stream that is told labels use it, unless the classes are interleaved trials.
 With K classes, u = 1 / K, the stager's probabilities p(x) and an answer y as a one-hot vector,
 
 .. math:: y - u = \tau \, (p(x) - u) + f(x) + \varepsilon,
@@ -17,7 +17,6 @@ Barachant et al. (2012). Multiclass brain-computer interface classification by R
 IEEE Transactions on Biomedical Engineering 59(4), for the tangent space.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
@@ -26,7 +25,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.ndimage import convolve1d
 from scipy.special import ndtr
 
-from ..utils.bands import CLIP, N_BANDS
+from ..utils.bands import CLIP, N_BANDS, matrix_function, upper_triangles
 
 # The number of windows over which a state is expected to last: 8 minutes of sleep.
 SOON = 16
@@ -181,19 +180,11 @@ class TangentSpace:
         return (_tangent_vectors(covariances, at) - self.centre) / self.scale
 
 
-def matrix_function(matrices: np.ndarray, function: Callable[..., np.ndarray]) -> np.ndarray:
-    """Apply a function to the eigenvalues of symmetric matrices."""
-    values, vectors = np.linalg.eigh(matrices)
-    return (vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
-
-
 def _tangent_vectors(covariances: np.ndarray, mean_log: np.ndarray) -> np.ndarray:
     whitening = matrix_function(mean_log, lambda logs: np.exp(-logs / 2))
     bounds = np.exp([-_LARGEST_LOG, _LARGEST_LOG])
     logs = matrix_function(whitening @ covariances @ whitening, lambda v: np.log(v.clip(*bounds)))
-    rows, columns = np.triu_indices(logs.shape[-1])
-    # Each entry off the diagonal stands for two.
-    return logs[..., rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
+    return upper_triangles(logs)
 
 
 def points_of(

@@ -128,6 +128,8 @@ class SleepClassifier(ScheduledClassifier):
         reach = X.shape[-1] // 10
         rolled = X.roll(int(torch.randint(-reach, reach + 1, ())), -1)
         windows = rolled.reshape(-1, *X.shape[-2:]) if X.ndim > 2 else rolled[:, None]
+        # braindecode's transforms draw in float64, which not every device has.
+        windows = windows.cpu()
         for transform in self.transforms_:
             windows = transform(windows)
-        return windows.reshape(X.shape)
+        return windows.to(X).reshape(X.shape)

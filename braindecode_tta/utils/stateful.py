@@ -91,13 +91,18 @@ class StateTree:
 
     def finite_since(self, snapshot: Snapshot) -> bool:
         """Tell whether every value that changed since a snapshot is finite."""
+        changed: list[Any] = [w for item in self._optimizers.values() for w in _weights(item)]
         for path, member in self.members.items():
             before = snapshot[path]
             for name, value in vars(member).items():
-                old = before.get(name)
-                if value is not old and name[0] != "_" and not _finite(value, old):
-                    return False
-        return all(_finite(tuple(_weights(item))) for item in self._optimizers.values())
+                if value is not before.get(name) and name[0] != "_":
+                    changed += _new_values(value, before.get(name))
+        # One sum for each device, since reading it makes the host wait.
+        sums: dict[Any, Any] = {}
+        for value in changed:
+            place = value.device if isinstance(value, Tensor) else None
+            sums[place] = sums.get(place, 0) + (value if isinstance(value, float) else value.sum())
+        return all(isfinite(total.item() if place else total) for place, total in sums.items())
 
 
 def _weights(item: Optimizer | LRScheduler) -> list[nn.Parameter]:
@@ -117,10 +122,9 @@ def _members(path: str, owner: Stateful) -> Iterator[tuple[str, Stateful]]:
                 yield from _members(f"{path}/{name}{index}", member)
 
 
-def _finite(value: Any, old: Any = None) -> bool:
-    if isinstance(value, Tensor | np.ndarray):
-        return isfinite(value.sum().item())
+def _new_values(value: Any, old: Any = None) -> list[Any]:
+    """List the tensors, arrays and floats in a value that were not in the old one."""
     if isinstance(value, tuple):
         checked = set(map(id, old)) if isinstance(old, tuple) else set()
-        return all(id(item) in checked or _finite(item) for item in value)
-    return not isinstance(value, float) or isfinite(value)
+        return [own for item in value if id(item) not in checked for own in _new_values(item)]
+    return [value] if isinstance(value, Tensor | np.ndarray | float) else []

@@ -8,14 +8,17 @@ from ._scores import (
     plot_review_curve,
     plot_shift_curve,
 )
+from ._states import plot_features, plot_transitions
 
 __all__ = [
     "plot_coherence",
     "plot_confusion",
+    "plot_features",
     "plot_gains",
     "plot_hypnograms",
     "plot_reliability",
     "plot_review_curve",
     "plot_shift_curve",
     "plot_trace",
+    "plot_transitions",
 ]

@@ -153,7 +153,10 @@ def _add_shared(command: ArgumentParser) -> None:
         "--labels", nargs="+", metavar="NAME", help="the classes in output order, as W NREM REM"
     )
     command.add_argument("--method", help="such as auto or frozen, or MODULE:CLASS for your own")
-    command.add_argument("--smoothing", choices=("none", "median", "hmm"), help="likewise")
+    command.add_argument("--device", help="where the network runs: cpu (the default), cuda or mps")
+    command.add_argument(
+        "--smoothing", choices=("none", "median", "hmm"), help="in place of its own"
+    )
     command.add_argument(
         "--architecture",
         metavar="MODULE:FUNCTION",

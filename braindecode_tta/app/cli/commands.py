@@ -15,9 +15,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from tqdm.auto import tqdm
 
 from ...adapter import TestTimeAdapter
+from ...engine.decision import Decision
 from ...estimator import adapter_file
 from ...methods import Method
 from ...models import pretrained
@@ -94,9 +96,11 @@ def calibrate(options: Namespace) -> int:
     for note in notes:
         say(note)
     print(calibrating.in_words(calibration.checks[setup.recipe.mode], nights))
-    classes = None if setup.are_names_assumed else np.array(setup.names)
+    recipe = replace(setup.recipe, calibration=calibration)
+    if not setup.are_names_assumed:
+        recipe = replace(recipe, decision=Decision(np.array(setup.names)))
     with storage.replacing(options.out) as draft:
-        adapter_file.save(draft, replace(setup.recipe, calibration=calibration), classes)
+        adapter_file.save(draft, recipe)
         if options.out.exists():
             say(f"The earlier {options.out} is kept as {set_aside(options.out)}.")
     print(
@@ -168,7 +172,7 @@ def _for_reading(options: Namespace, stager: str) -> Setup:
 
 def _partner(path: Path, options: Namespace) -> Setup:
     """Load an adapter of --with, which runs as it was saved."""
-    adapter = TestTimeAdapter.load(_file_of(path))
+    adapter = TestTimeAdapter.load(_file_of(path)).set_params(device=options.device)
     return Setup.of(
         adapter.set_params(mode="offline") if options.offline else adapter, {}, options.unit
     )
@@ -192,7 +196,9 @@ def setup_of(options: Namespace, mode: str | None) -> Setup:
         warnings.showwarning = lambda message, *_: say(str(message))
         build = options.architecture and _imported("architecture", options.architecture, "function")
         adapter = TestTimeAdapter.load(path, build and build(), _method(options.method, path))
-    changes = {"smoothing": options.smoothing, "mode": mode}
+    if options.device:
+        _require_device(options.device)
+    changes = {"smoothing": options.smoothing, "mode": mode, "device": options.device}
     adapter.set_params(**{k: None if v == "none" else v for k, v in changes.items() if v})
     setup = _setup(adapter, options)
     if notice := pretrained.notice_for(setup.recipe.profile):
@@ -203,6 +209,16 @@ def setup_of(options: Namespace, mode: str | None) -> Setup:
             "REM. If its order differs, give it with --labels."
         )
     return setup
+
+
+def _require_device(name: str) -> None:
+    try:
+        torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(
+            f"--device {name} is not available here ({str(error).splitlines()[0]}). Use cpu, or "
+            "install a build of PyTorch for that device."
+        ) from error
 
 
 def _setup(adapter: TestTimeAdapter, options: Namespace) -> Setup:

@@ -1,6 +1,7 @@
 """The default method: the corrector in front of the frozen network."""
 
 from math import log10
+from typing import Any
 
 import numpy as np
 import torch
@@ -52,6 +53,10 @@ class _AutoState(State):
 
     def export(self) -> nn.Module:
         return self.corrector.export()
+
+    def inspect(self) -> dict[str, Any]:
+        names = "offset", "gain", "log_response"
+        return dict(zip(names, self.corrector.applied or (), strict=False))
 
     def _check_unit(self) -> None:
         decades = log10(self.corrector.columns["gain"])

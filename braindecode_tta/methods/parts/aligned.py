@@ -1,5 +1,7 @@
 """The frame of the methods that whiten a buffer of recent windows and train every weight."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -41,6 +43,12 @@ class AlignedState(State):
         return windows, self.statistics.forward_and_track(
             windows if is_batch else windows[-n_new:]
         )[-n_new:]
+
+    def inspect(self) -> dict[str, Any]:
+        return {} if self.whitening is None else {"whitening": self.whitening}
+
+    def summary(self) -> dict[str, Any]:
+        return {"changes": () if self.whitening is None else ("aligned",)}
 
     def export(self) -> nn.Module:
         frozen = self.statistics.export()

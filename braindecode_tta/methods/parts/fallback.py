@@ -1,10 +1,16 @@
 """A safeguard that needs no labels: predict with the adapted network only once it does better."""
 
-import numpy as np
-from torch import Tensor
+from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ...utils.order import INTERLEAVED, RUNS
 from ...utils.stateful import Stateful
 from ..auto.states import coherence, neighbour_table
+from ..base import Context, State, Trace
+from .statistics import RunningStatistics
 
 # The sample: every fourth of the last 512 windows. It decides from this many on.
 _SPACING, _CAPACITY, _FEWEST = 4, 128, 24
@@ -15,6 +21,68 @@ _TO_WIN = 0.25
 _ONE_STATE = 0.85
 # Predictions whose coherence is below this share of ln K do not follow the states.
 _INCOHERENT = 0.085
+# A shift in log amplitude that no night of sleep explains, from which the source is not preferred.
+_OTHER_DEVICE = 0.6
+
+
+class WithFallback(State):
+    """Answers with the source weights while those do better. The method adapts on behind them.
+
+    ``method`` is a state with a ``learner`` and ``statistics``. The choice is made again after
+    ``every`` windows. With ``keeps_statistics``, the source weights run under the method's.
+    """
+
+    def __init__(
+        self, context: Context, method: Any, every: int, *, keeps_statistics: bool = False
+    ) -> None:
+        super().__init__(context)
+        self._every, self._keeps_statistics = context.network.whole(every), keeps_statistics
+        self.method, self.fallback = method, Fallback(context.network.n_classes)
+        # Coherence says nothing of interleaved classes. But each block then stands for all of them.
+        self._is_interleaved = context.network.order.declared == INTERLEAVED
+        if self._is_interleaved and isinstance(method.statistics, RunningStatistics):
+            method.statistics.count_blocks_alike()
+
+    def room(self) -> int:
+        return min(self.method.room(), self._every - self.fallback.n_seen % self._every)
+
+    def step(self, x: Tensor) -> tuple[Tensor, Trace]:
+        is_source, order = self._prefers_source(), self._network.order
+        logits, trace = self.method.step(x)
+        trace = {"order": order.declared or RUNS, "order_basis": order.basis} | trace
+        if self._is_interleaved:
+            return logits, trace | {"source": False}
+        rows = self.fallback.wanted(len(x))
+        if is_source or self._keeps_statistics or self._network.span > 1:
+            sampled = (source := self._source_logits(x))[rows]
+        else:
+            sampled = self._source_logits(x[rows]) if len(rows) else logits[:0]
+        self.fallback.add(len(x), logits[rows], sampled)
+        if self.fallback.n_seen % self._every == 0:
+            self.fallback.decide()
+        return source if is_source else logits, trace | {"source": is_source}
+
+    def export(self) -> nn.Module:
+        if not self._prefers_source():
+            return self.method.export()
+        with self.method.learner.using(self.method.learner.source):
+            if self._keeps_statistics:
+                return self.method.statistics.export()
+            return self._network.frozen_copy()
+
+    def inspect(self) -> dict[str, Any]:
+        return self.method.inspect() | {"source": self._prefers_source()}
+
+    def _prefers_source(self) -> bool:
+        if self._is_interleaved or not self.fallback.prefers_reference:
+            return False
+        return self._keeps_statistics or abs(self.method.statistics.level_shift()) < _OTHER_DEVICE
+
+    @torch.no_grad()
+    def _source_logits(self, x: Tensor) -> Tensor:
+        with self.method.learner.using(self.method.learner.source):
+            run = self.method.statistics.replay if self._keeps_statistics else self._network
+            return run(x)[:, : self._network.n_classes]
 
 
 class Fallback(Stateful):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from math import inf
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -47,8 +47,9 @@ class Learner(Stateful):
         """The values that the network came with."""
         return self._source
 
-    def summary(self) -> dict[str, int]:
-        return {"n_steps": self.n_steps, "n_refused": self.n_refused}
+    def summary(self) -> dict[str, Any]:
+        changes = ("weights updated",) if self.n_steps and self._lr and self._parameters else ()
+        return {"n_steps": self.n_steps, "n_refused": self.n_refused, "changes": changes}
 
     def reset(self, values: Tensor) -> None:
         """Go to these values and forget the optimiser's history."""
@@ -81,9 +82,9 @@ class Learner(Stateful):
         # A bias in front of batch statistics has no gradient but rounding noise, which Adam would
         # blow up to full steps. The result would then depend on the processor and its threads.
         peaks = torch.stack([torch.linalg.vector_norm(part, inf) for part in parts])
-        is_noise = (peaks < _NOISE * torch.finfo(peaks.dtype).eps * peaks.max()).tolist()
-        pairs = zip(parts, is_noise, strict=True)
-        return torch.cat([(0 * part if noise else part).flatten() for part, noise in pairs])
+        is_signal = ~(peaks < _NOISE * torch.finfo(peaks.dtype).eps * peaks.max())
+        pairs = zip(parts, is_signal.unbind(), strict=True)
+        return torch.cat([(part * flag).flatten() for part, flag in pairs])
 
     def step(self, loss: Tensor) -> bool:
         """Take one step down a loss, and tell whether it was taken."""

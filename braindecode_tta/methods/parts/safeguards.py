@@ -1,47 +1,38 @@
-"""StableSleep's two safety rails: the entropy gate, and the snapshot to fall back to."""
+"""Our additions to the prototype method and to ATTA. ``fallback`` has the return to the source."""
 
-from math import isfinite, log
-
+import numpy as np
+import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from ...utils.stateful import Stateful
-from .losses import entropy
+from ..auto.evidence import pushed
+from ..auto.states import coherence
+
+# A modality is judged by this many latest windows: a sleep cycle.
+MEMORY = 192
+# In nats. With no more coherence than this in any modality, all weigh about alike.
+_CHANCE = 0.02
 
 
-class EntropyGate(Stateful):
-    """Open while the moving average of block entropy lies between two fractions of ln K."""
-
-    def __init__(self, low: float, high: float, momentum: float) -> None:
-        if low > high:
-            raise ValueError(f"min_entropy ({low}) must not exceed max_entropy ({high}).")
-        self._low, self._high, self._momentum = low, high, momentum
-        self.average: float | None = None
-        self.is_open = True
-
-    def admits(self, logits: Tensor) -> bool:
-        """Add a block's logits to the average, and tell whether the gate is then open."""
-        value = float(entropy(logits.detach()).mean()) / log(logits.shape[1])
-        if not isfinite(value):
-            return False
-        previous = value if self.average is None else self.average
-        self.average = previous + self._momentum * (value - previous)
-        self.is_open = self._low <= min(self.average, 1.0) <= self._high
-        return self.is_open
+def anchored(means: Tensor, weight: Tensor, share: float) -> Tensor:
+    """Give class means the lengths of the head's rows, and mix them with a share of those."""
+    return (F.normalize(means, dim=1) * weight.norm(dim=1, keepdim=True)).lerp(weight, share)
 
 
-class Snapshot(Stateful):
-    """A moving average of adapted values, and the test of whether they have run away from it."""
+class Reliability(Stateful):
+    """How well a modality's own predictions follow lasting states.
 
-    def __init__(self, values: Tensor, momentum: float, max_drift: float) -> None:
-        self._momentum, self._max_drift = momentum, max_drift
-        self.values = values
-        self.drift = 0.0
+    Its two copies agree on noise too, but their answers then flicker, or stick to one class.
+    """
 
-    def has_drifted(self, values: Tensor) -> bool:
-        """Measure the root-mean-square distance; if it is small, move towards the values."""
-        distance = float((values - self.values).norm()) / max(len(values), 1) ** 0.5
-        self.drift = min(1e30, distance)
-        if self.drift > self._max_drift:
-            return True
-        self.values = self.values.lerp(values, self._momentum)
-        return False
+    def __init__(self, n_classes: int) -> None:
+        self.recent = np.zeros((MEMORY, n_classes), np.float32)
+
+    def add(self, probabilities: Tensor) -> None:
+        """Take those of the next windows."""
+        self.recent = pushed(self.recent, torch.nan_to_num(probabilities).numpy(force=True))
+
+    def weight(self) -> float:
+        """Give the factor on the modality's weight."""
+        return coherence(self.recent[self.recent.any(1)]) + _CHANCE

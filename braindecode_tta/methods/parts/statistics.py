@@ -1,5 +1,7 @@
 """Which means and variances the BatchNorm layers use: source, running or batch."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -7,6 +9,7 @@ from torch import Tensor, nn
 from ...network import Network
 from ...network.norms import AllMoments, BatchNorm, Moments, batch_moments
 from ...utils.stateful import Stateful
+from ..auto.constants import CONSTANTS
 from ..auto.online import OnlineCorrector
 
 
@@ -73,6 +76,10 @@ class Statistics(Stateful):
         """Make a frozen copy of the network with the present statistics."""
         return self._network.copy_with(self.current_moments())
 
+    def summary(self) -> dict[str, Any]:
+        has_moved = self.moments is not self._network.source_moments
+        return {"changes": ("statistics updated",) if has_moved else ()}
+
     def held(self, layer: BatchNorm, x: Tensor) -> Tensor:
         """Normalise one layer's input by the statistics in force."""
         return layer.normalise(x, self.moments[self._index[layer]])
@@ -138,12 +145,15 @@ class RunningStatistics(Statistics):
         super().__init__(network)
         self._momentum = momentum
         self._seen: dict[BatchNorm, list[Tensor]] = {}
-        self.n_refreshed = 0
-        # The weight of the next block, where it is to be more than the momentum.
-        self.weight = 0.0
+        self.n_refreshed = self._n_windows = 0
+        self._counts_alike = False
+
+    def count_blocks_alike(self) -> None:
+        """Average all blocks so far, for as long as that moves faster than the momentum."""
+        self._counts_alike = True
 
     def forward_and_track(self, x: Tensor) -> Tensor:
-        self._seen = {}
+        self._seen, self._n_windows = {}, len(x)
         return self._network(x, self._held_and_noted)
 
     def training_pass(self, x: Tensor) -> Tensor:
@@ -179,7 +189,10 @@ class RunningStatistics(Statistics):
 
     def move(self, layer: BatchNorm, target: Moments) -> Moments:
         """Move one layer towards a target, and give the result with the target's gradient."""
-        old, weight = self.moments[self._index[layer]] or target, max(self._momentum, self.weight)
+        old, weight = self.moments[self._index[layer]] or target, self._momentum
+        if self._counts_alike:
+            n_all = CONSTANTS.source_windows + self._n_windows * (self.n_refreshed + 1)
+            weight = max(weight, self._n_windows / n_all)
         mean, variance = (a.lerp(b, weight) for a, b in zip(old, target, strict=True))
         self.hold(layer, (mean.detach(), variance.detach()))
         return mean, variance

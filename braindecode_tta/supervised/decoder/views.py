@@ -5,13 +5,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...utils.bands import band_amplitudes, channel_covariances
-from ..gaussian_process import matrix_function
-
-# More channels are averaged down to this many, so that time and memory grow in step with them.
-MOST_CHANNELS = 32
-# A waveform has the means of this many blocks of time.
-_BLOCKS = 16
+from ...utils.bands import (
+    MOST_CHANNELS,
+    band_amplitudes,
+    block_means,
+    channel_averaging,
+    channel_covariances,
+    log_vectors,
+)
 
 # By the name of the view, (n, n_features). A row of NaN was not measured.
 Vectors = dict[str, np.ndarray]
@@ -31,7 +32,7 @@ class Measures(NamedTuple):
         x = np.where(np.abs(x) < 1e100, x, 0).astype(float)
         if x.shape[-2] > MOST_CHANNELS:
             x = channel_averaging(x.shape[-2]) @ x
-        return cls(band_amplitudes(x, sfreq), channel_covariances(x), _block_means(x))
+        return cls(band_amplitudes(x, sfreq), channel_covariances(x), block_means(x))
 
     @property
     def n_chans(self) -> int:
@@ -50,27 +51,6 @@ class Measures(NamedTuple):
         if self.waveforms is not None:
             vectors["waveform"] = self.waveforms.astype(float)
         return vectors
-
-
-def channel_averaging(n_chans: int) -> np.ndarray:
-    """Give the matrix that averages channels which follow each other, as neighbours mostly do."""
-    n_kept = min(n_chans, MOST_CHANNELS)
-    is_member = np.arange(n_chans) * n_kept // n_chans == np.arange(n_kept)[:, None]
-    return is_member / is_member.sum(1, keepdims=True)
-
-
-def log_vectors(covariances: np.ndarray) -> np.ndarray:
-    """Give upper(log C): the tangent vectors of the log-Euclidean metric, which need no mean."""
-    logs = matrix_function(covariances, lambda v: np.log(v.clip(1e-9 * v[..., -1:])))
-    rows, columns = np.triu_indices(logs.shape[-1])
-    return logs[..., rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
-
-
-def _block_means(x: np.ndarray) -> np.ndarray:
-    x = x.reshape(len(x), -1, *x.shape[-2:]).mean(1)
-    edges = np.unique(np.linspace(0, x.shape[-1], _BLOCKS + 1).astype(int))
-    means = np.add.reduceat(x, edges[:-1], -1) / np.diff(edges)
-    return (means - x.mean(-1, keepdims=True)).reshape(len(x), -1)
 
 
 @dataclass(frozen=True)
