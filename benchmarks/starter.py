@@ -49,7 +49,7 @@ CHANNELS = [
         "Fz",
     ]
 ] + ["EEG", "EEG1", "EEG 1"]
-SIGNAL = Signal([CHANNELS], SFREQ, 30, band=(0.3, HIGHEST), scale="robust", clip=CLIP)
+SIGNAL = Signal([CHANNELS], SFREQ, 30, band=(0.3, HIGHEST), scale="sleep", clip=CLIP)
 
 
 class OtherLabs(SleepClassifier):

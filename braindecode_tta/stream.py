@@ -256,7 +256,7 @@ class Stream:
             resumed = Engine(self._recipe, engine.given_shape, welch=engine.welch)
             resumed.load_state_dict(engine.state_dict())
             require_whole(engine, resumed)
-        storage.write(path, "stream", content)
+        storage.write(path, "stream", content, private=True)
 
     def network(self) -> nn.Module:
         """Copy the network as adapted so far, with any input correction in front of it.

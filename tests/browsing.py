@@ -29,7 +29,9 @@ def chromium():
 
 
 def app(folder="out", recordings=None, scorer="tester"):
-    return make_app(Study(Path(folder), print), Sources(recordings, print), scorer, "secret")
+    return make_app(
+        Study(Path(folder), print), Sources(Path(folder), recordings, print), scorer, "secret"
+    )
 
 
 @contextmanager

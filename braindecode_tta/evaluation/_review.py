@@ -14,7 +14,7 @@ from ..inputs import per_window
 from ..supervised.labels import class_names, output_numbers
 from ..supervised.review import Review, given
 from ..supervised.review.audit import pooled
-from ..supervised.review.cohort import UNCORRECTED, NightSums, cohort_table, sums_of
+from ..supervised.review.cohort import FEWEST_CHECKED, UNCORRECTED, NightSums, cohort_table, sums_of
 from ..utils.checks import Count, Fraction, check_choice, check_value
 from ._metrics import compute_metrics
 
@@ -137,8 +137,8 @@ def cohort_statistics(
     DataFrame
         A row for each statistic, named as in :func:`sleep_statistics`. ``uncorrected`` is the mean
         over people of the stages as they stand, and ``mean`` the corrected one, with ``low`` and
-        ``high`` of its 95% interval. ``n_checked`` of the ``n_subjects`` have an audit. If none
-        has, ``mean`` is uncorrected too, and a warning says so.
+        ``high`` of its 95% interval. ``n_checked`` of the ``n_subjects`` have an audit. With
+        fewer than two, ``mean`` is uncorrected too, and there is no interval.
     """
     check_epoch_length(epoch_length)
     reviews = list(reviews)
@@ -162,7 +162,7 @@ def cohort_statistics(
         )
         nights.append(NightSums(person, *sums))  # type: ignore[arg-type]
     table = cohort_table(nights)
-    if not table.n_checked.any():
+    if table.n_checked.max() < FEWEST_CHECKED:
         warnings.warn(
             f"{UNCORRECTED} Call audit on each review, and tell its labels.", stacklevel=2
         )

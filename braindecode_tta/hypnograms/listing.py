@@ -40,13 +40,14 @@ def of_values(
     if None in stages or len(distinct) > len(texts):
         number = stages.index(None) if None in stages else len(texts) - 1
         raise unknown_stage(f"{place} {first + int(np.argmax(codes == number))}", texts[number])
-    step, notes = _step(codes, source, stated), []
+    step = _step(codes, source, stated)
     is_table = source.path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx")
     n_epochs = source.recording and int(source.recording.duration / step + 0.01)
     if is_table and texts[0] == "0" and not stated.has_heading and len(codes) - 1 == n_epochs:
-        notes.append(
-            f"It has {len(codes)} values for {n_epochs} whole epochs, and the first is 0. If that "
-            "is the heading that pandas writes, every stage is an epoch late: delete the line."
+        raise ValueError(
+            f"it has {len(codes)} values for {n_epochs} whole epochs, and the first is 0, which "
+            "may be a stage or the heading that pandas writes. If it is that heading, change it to "
+            "'stage'. If it is a stage, put a line 'stage' above it"
         )
     # A value for each second or sample is kept as runs.
     is_start = np.diff(codes, prepend=-1) != 0 if step < 2 else np.ones(len(codes), bool)
@@ -62,7 +63,7 @@ def of_values(
         (starts * step).tolist(), (lengths * step).tolist(), codes[starts].tolist(), strict=True
     )
     listed = [(onset, length, str(stages[code])) for onset, length, code in rows]
-    return Scoring(listed, start=stated.start, notes=notes)
+    return Scoring(listed, start=stated.start)
 
 
 def _step(codes: np.ndarray, source: HypnogramFile, stated: Stated) -> float:

@@ -80,9 +80,11 @@ def checked(scoring: Scoring, name: str, epoch_length: float) -> mne.Annotations
         raise ValueError(
             f"{name} has a negative duration at {onsets[durations.argmin()]:g} s. Correct it."
         )
-    # A stage that is only a marker lasts until the next one.
+    # A stage that is only a marker lasts until the next one. BrainVision's are one sample long.
     until_next = np.diff(onsets, append=onsets[-1] + epoch_length)
-    durations = np.where(durations > 0, durations, until_next)
+    is_brief = (durations <= _SLACK) & (until_next > durations + _SLACK)
+    are_markers = is_brief.mean() > 0.5
+    durations = np.where((durations == 0) | (is_brief & are_markers), until_next, durations)
 
     # An artefact that is marked on top of a stage is an event, not a second stage.
     ends, is_scored = onsets + durations, stages != UNSCORED

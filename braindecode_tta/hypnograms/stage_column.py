@@ -11,7 +11,7 @@ from .text import Row
 # "words" are stages beyond doubt, and "perhaps" are a few, or such as a subject's ID could be.
 # "codes" are numbers that the caller or the file has defined, and "numbers" could be such.
 Content = Literal["words", "perhaps", "codes", "numbers", None]
-_STAGE_HEADING = re.compile("stag|stad|fase|phase|hypno|scor(?!er)|label|state")
+STAGE_HEADING = re.compile("stag|stad|fase|phase|hypno|scor(?!er)|label|state")
 
 
 def stage_column(
@@ -27,7 +27,7 @@ def stage_column(
         i: _content([row[i] for row in rows], name, vocabulary) for i, name in enumerate(names)
     }
     words = [i for i, content in found.items() if content == "words"]
-    named = [i for i in found if found[i] and _STAGE_HEADING.search(simplified(headings[i]))]
+    named = [i for i in found if found[i] and STAGE_HEADING.search(simplified(headings[i]))]
     if words:
         # Numbers that only repeat the words, as BIDS's value does, are no rival to them.
         rivals = [i for i in found if found[i] == "codes" or (found[i] == "numbers" and i in named)]
@@ -68,7 +68,7 @@ def _named(headings: list[str], column: str | int) -> int:
 
 def _content(cells: list[str], name: str, vocabulary: Vocabulary) -> Content:
     counts = Counter(cell for cell in cells if cell not in ("", "n/a", "NA"))
-    total, is_named = counts.total(), bool(_STAGE_HEADING.search(simplified(name)))
+    total, is_named = counts.total(), bool(STAGE_HEADING.search(simplified(name)))
     words = [cell for cell in counts if as_number(cell) is None and vocabulary(cell)]
     if role_of(name) and not (is_named or words):
         return None

@@ -74,7 +74,7 @@ class TimedRecording:
         sample = self._prepared(onsets[:: len(onsets) // 50 + 1], with_bad_spans=False)
         if np.isnan(sample(np.arange(len(sample.begins)))).any((1, 2)).mean() > 0.5:
             return "has missing samples (NaN), as lost packets leave. Interpolate the short gaps."
-        return "is flat, railed or marked as bad, or is an amplifier's noise. Check the channels."
+        return "is flat, railed or marked as bad, or is noise and no EEG. Check the channels."
 
     def scored_epochs(
         self, scoring: Scoring, name: str, epoch_length: float
@@ -103,6 +103,13 @@ class TimedRecording:
         found = np.where(seconds[:, :-1].sum(1) >= length / 2, seconds[:, :-1].argmax(1), -1)
         marks = [(float(place(np.array(t))), 0, text) for t, text in marks_among(scoring.lights)]
         return found, Lights.among(marks)
+
+    def placed(self, scoring: Scoring, name: str) -> np.ndarray:
+        """Give the time in the recording at which each of a scoring's rows begins."""
+        length = self.preparation.duration
+        stages = checked(scoring, name, length)
+        *_, place = lay_on(stages, _clock(scoring), self.timeline, length, name)
+        return place(np.array([onset for onset, *_ in scoring.stages]))
 
     def paused_before(self, onsets: np.ndarray) -> np.ndarray:
         """Give the seconds of pauses before whole windows, which MNE's Raw leaves out."""

@@ -115,6 +115,8 @@ class Preparation:
         is_bypassed = np.isin(np.arange(len(weights)), list(dict(steps.bypass if steps else ())))
         self.duration = expected.duration or n_times / sfreq
         self.leads = []
+        # Where a survey has found a loose electrode: the network's channel, and stored times.
+        self.loose: list[tuple[int, float, float]] = []
         for rate in np.unique(rates[used]).tolist():
             picks, length = np.flatnonzero(used & (rates == rate)), round(self.duration * rate)
             if n_samples is not None:
@@ -191,7 +193,10 @@ class Prepared:
                 for number, leads in enumerate(self.preparation.leads)
             )
             prepared.append(sum(others, first))
-        return np.concatenate(prepared)
+        x, begins = np.concatenate(prepared), self.begins[rows]
+        for row, begin, end in self.preparation.loose:  # flat, like any other dead lead
+            x[(begins < end) & (begins + self.preparation.duration > begin), row] *= 0
+        return x
 
     def as_recorded(self, rows: np.ndarray) -> np.ndarray:
         """Give the picked channels as they are, for a recording of one rate."""

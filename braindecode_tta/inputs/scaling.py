@@ -10,13 +10,16 @@ from ..utils.stateful import Stateful
 from ..utils.usable import LARGEST, usable, usable_channels
 from .preparation import Prepared
 from .recordings import split_recordings
-from .signal import Steps
+from .signal import RECORDING_SCALES, Steps
 from .windows import Part, Windows
 
 # The evenly spaced samples of each channel that quartiles are taken from: online, and offline.
 _N_KEPT = (2**14, 2**18)
 # The windows that are read at once to measure a scale.
 _BLOCK = 128
+# A window is calm if its fast activity is within this factor of the recording's calmest twentieth.
+# That holds for nearly all sleep, and not for active wake, movement or a loose electrode.
+_CALM, _CALMEST = 2, 0.05
 
 
 class Scaler(Stateful):
@@ -29,7 +32,10 @@ class Scaler(Stateful):
         self._steps = steps
         # For each channel: the number of samples, their mean, and their summed squared deviation.
         self.moments = np.zeros((3, n_chans))
-        self.kept = np.zeros((n_chans, _N_KEPT[offline] if steps.scale == "robust" else 0))
+        # A row of samples for each channel. The scale "sleep" has as many further rows, with the
+        # fast activity of the window that each sample is from.
+        n_kept = _N_KEPT[offline] if steps.scale in ("robust", "sleep") else 0
+        self.kept = np.zeros((2 * n_chans if steps.scale == "sleep" else n_chans, n_kept))
 
     def running(self, x: np.ndarray) -> np.ndarray:
         """Scale the next windows, (n, n_chans, n_times), each by the recording up to its end."""
@@ -38,7 +44,7 @@ class Scaler(Stateful):
     def learn(self, x: np.ndarray, each: bool = False) -> np.ndarray:
         """Take in the next windows. With ``each``, give :meth:`present` after each of them."""
         scales = np.zeros((len(x), 2, x.shape[1]))
-        if self._steps.scale in ("recording", "robust") and len(x):
+        if self._steps.scale in RECORDING_SCALES and len(x):
             tensor = torch.from_numpy(x)
             counts = usable_channels(tensor) & usable(tensor)[:, None]
             for row, window in enumerate(x):
@@ -52,7 +58,10 @@ class Scaler(Stateful):
         count, mean, squares = self.moments
         scale = np.array([mean, np.sqrt(squares / np.where(count, count, np.nan))])
         for channel in np.flatnonzero(count) if self.kept.size else ():
-            kept = np.sort(self.kept[channel, : self._n_kept(count[channel])])
+            kept, *fast = self.kept[channel :: len(count), : self._n_kept(count[channel])]
+            if fast:
+                kept = kept[fast[0] <= _CALM * np.quantile(fast[0], _CALMEST)]
+            kept = np.sort(kept)
             places = np.arange(len(kept))
             low, middle, high = np.interp(np.array([0.25, 0.5, 0.75]) * places[-1], places, kept)
             # A channel that mostly holds one value has no interquartile range.
@@ -85,11 +94,14 @@ class Scaler(Stateful):
         total, shift = count + len(samples), samples.mean() - mean
         squares += len(samples) * (samples.var() + shift**2 * count / total)
         self.moments[:, channel] = total, mean + shift * len(samples) / total, squares
-        if self.kept.size:
-            spacing, row = self._spacing(total), self.kept[channel]
-            old = row[: self._n_kept(count) : spacing // self._spacing(count)]
-            new = samples[-int(count) % spacing :: spacing]
-            row[: len(old)], row[len(old) : len(old) + len(new)] = old, new
+        if not self.kept.size:
+            return
+        spacing, rows = self._spacing(total), self.kept[channel :: self.moments.shape[1]]
+        old = rows[:, : self._n_kept(count) : spacing // self._spacing(count)]
+        new, n_old = samples[-int(count) % spacing :: spacing], old.shape[1]
+        rows[:, :n_old], rows[0, n_old : n_old + len(new)] = old, new
+        if self._steps.scale == "sleep":
+            rows[1, n_old : n_old + len(new)] = np.linalg.norm(np.diff(samples, 2))
 
     def _spacing(self, count: float) -> int:
         """Give the power of two at which this many samples fit."""
@@ -106,7 +118,7 @@ class _Scaled:
         self._windows, self._steps, self._offline = windows, steps, offline
         self._scales = np.zeros((len(windows), 2, windows.window_shape[0]))
         self._scaler: Scaler | None = None
-        self._n_learnt = 0 if steps.scale in ("recording", "robust") else len(windows)
+        self._n_learnt = 0 if steps.scale in RECORDING_SCALES else len(windows)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         x = self._windows.gather(rows)

@@ -10,7 +10,8 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 # The scales that are measured on the signal, and so need no unit.
-MEASURED_SCALES = ("window", "recording", "robust")
+RECORDING_SCALES = ("recording", "robust", "sleep")
+MEASURED_SCALES = ("window", *RECORDING_SCALES)
 
 
 class Signal(BaseEstimator):
@@ -35,11 +36,12 @@ class Signal(BaseEstimator):
         Whatever the recording's rate, it closes by half of ``sfreq``.
     notch : float or list of float, optional
         Frequencies to remove, as ``mne.filter.notch_filter`` does by default.
-    scale : {"window", "recording", "robust"} or float, optional
+    scale : {"window", "recording", "robust", "sleep"} or float, optional
         By default the network is given microvolts, and a number multiplies those. ``"window"``
         and ``"recording"`` bring each channel to zero mean and unit standard deviation over
-        that span, and ``"robust"`` uses the recording's median and interquartile range. Online,
-        the recording is the part that has come so far.
+        that span, and ``"robust"`` uses the recording's median and interquartile range.
+        ``"sleep"`` takes those of its calm windows alone, so that hours of wake or of artefacts do
+        not change it. Online, the recording is the part that has come so far.
     clip : float, optional
         A bound on the scaled values.
     bypass : dict of str to float, optional

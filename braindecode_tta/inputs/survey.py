@@ -1,5 +1,6 @@
 """A look at pieces from all over a recording, for the faults that no single window shows."""
 
+from collections.abc import Iterator
 from datetime import timedelta
 
 import numpy as np
@@ -11,7 +12,7 @@ from .screening import DEAD_LEAD_RATIO, PLAUSIBLE
 
 # A piece of this many seconds is read for each minute, within these counts.
 _PIECE, _N_PIECES = 8, (25, 240)
-# The seconds from which a stretch without EEG is named: among EEG, and where there is no other.
+# The seconds from which a stretch without EEG is left out: among EEG, and where there is no other.
 _SHORTEST = (300, 3600)
 # Line noise is named if it reaches the network with this share of the signal's amplitude.
 _LOUD_HUM = 0.2
@@ -20,7 +21,7 @@ _LOUD_HUM = 0.2
 def survey(
     recorded: Recorded, preparation: Preparation, offline: bool, checks_unit: bool = False
 ) -> list[str]:
-    """Tell the preparation each electrode's noise floor, and give what the user should know."""
+    """Tell the preparation each electrode's noise floor and loose stretches; give what to tell."""
     messages: list[str] = []
     for leads in preparation.leads if recorded.duration else ():
         total, count = round(recorded.duration * leads.rate), int(recorded.duration // 60)
@@ -30,12 +31,21 @@ def survey(
         pieces = np.stack([recorded.read(leads.picks, i, i + length) for i in firsts.tolist()])
         pieces[~(np.abs(pieces) < 1e100).all(-1)] = 0
         messages += _check_electrodes(recorded, leads, pieces, offline, checks_unit)
-        times, mixed = recorded.true(firsts / leads.rate), leads.mixing @ pieces
+        mixed = leads.mixing @ pieces
         is_alive = ~leads.dead(pieces, leads.is_reference) & ~screening.is_flat(mixed)
         for row in np.flatnonzero((leads.mixing != 0) @ (leads.floors > 0)):
             name = f"The channel {preparation.labels[row]!r} of {recorded.channels.owner}"
-            if (kept := is_alive[:, row]).any():
-                messages += _check_spectra(name, leads, mixed[kept, row], times[kept])
+            if not (kept := is_alive[:, row]).any():
+                continue
+            stretches = list(_loose_stretches(recorded, leads, row, mixed[kept, row], firsts[kept]))
+            preparation.loose += [(row, *stretch) for stretch in stretches]
+            for stretch in stretches:
+                begin, end = (timedelta(seconds=round(recorded.true(t))) for t in stretch)
+                messages.append(
+                    f"{name} holds noise or hum, and no EEG, from {begin} to {end} after the "
+                    "start, as when an electrode is loose. It counts as flat there."
+                )
+            messages += _check_line_noise(name, leads, mixed[kept, row])
     return messages
 
 
@@ -98,30 +108,53 @@ def _coloured_noise(pieces: np.ndarray, rate: float, floor: float) -> np.ndarray
     return is_low & (not is_white and screening.is_steady(pieces[is_low], rate))
 
 
-def _check_spectra(name: str, leads: Leads, pieces: np.ndarray, times: np.ndarray) -> list[str]:
-    """Name the stretches of a loose electrode, and line noise that the filters let through."""
-    lines, messages = screening.line_noise(pieces, leads.rate), []
-    mains = np.max([np.zeros(len(pieces)), *lines.values()], axis=0)
-    rest = np.sqrt((pieces.var(-1) - mains**2).clip(0))
+def _mains_and_rest(pieces: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """Give each piece's RMS amplitude in its loudest mains line, and outside of that."""
+    mains = np.max([np.zeros(len(pieces)), *screening.line_noise(pieces, rate).values()], axis=0)
+    return mains, np.sqrt((pieces.var(-1) - mains**2).clip(0))
+
+
+def _is_loose(pieces: np.ndarray, rate: float, usual_mains: float) -> np.ndarray:
+    mains, rest = _mains_and_rest(pieces, rate)
     # Muscle flattens a spectrum too, but not this far.
-    is_loose = screening.fall(pieces, leads.rate) < 1.5
-    is_loose |= (mains > rest) & (mains > 10 * np.quantile(mains, 0.1))
-    edges = np.flatnonzero(np.diff(is_loose, prepend=False, append=False)).reshape(-1, 2)
-    stretches = [
-        f"{timedelta(seconds=round(first))} to {timedelta(seconds=round(last + _PIECE))}"
-        for first, last in times[edges - (0, 1)].tolist()
-        if last - first >= _SHORTEST[bool(is_loose.all())]
-    ]
-    if stretches:
-        messages.append(
-            f"{name} holds noise or hum, and no EEG, from about {' and from '.join(stretches)} "
-            "after the start, as when an electrode is loose. Stages there mean nothing: mark the "
-            "stretch with a BAD_ annotation."
-        )
-    for line, sizes in lines.items() if leads.filter.is_declared else ():
-        if np.mean((leads.filter.gain(line) * sizes > _LOUD_HUM * rest) & ~is_loose) > 0.1:
-            messages.append(
-                f"{name} has mains hum at {line:g} Hz, which reaches the network and can spoil its "
-                "predictions. Remove it with notch=, or with a band= that ends well below it."
+    return (screening.fall(pieces, rate) < 1.5) | ((mains > rest) & (mains > 10 * usual_mains))
+
+
+def _loose_stretches(
+    recorded: Recorded, leads: Leads, row: int, pieces: np.ndarray, firsts: np.ndarray
+) -> Iterator[tuple[float, float]]:
+    """Give the stored times between which a channel holds noise or hum in place of EEG."""
+    rate, length = leads.rate, pieces.shape[-1]
+    usual_mains = float(np.quantile(_mains_and_rest(pieces, rate)[0], 0.1))
+
+    def reach(first: int, step: int) -> int:
+        """Go from a loose piece through those that adjoin it, and give the last loose one."""
+        while 0 <= first + step <= round(recorded.duration * rate) - length:
+            piece = leads.mixing[row] @ recorded.read(
+                leads.picks, first + step, first + step + length
             )
-    return messages
+            if screening.is_flat(piece) or not _is_loose(piece[None], rate, usual_mains)[0]:
+                return first
+            first += step
+        return first + step
+
+    is_loose = _is_loose(pieces, rate, usual_mains)
+    edges = np.flatnonzero(np.diff(is_loose, prepend=False, append=False)).reshape(-1, 2)
+    for first, last in firsts[edges - (0, 1)].tolist():
+        if last - first >= rate * _SHORTEST[bool(is_loose.all())]:
+            begin, end = reach(first, -length) / rate, (reach(last, length) + length) / rate
+            yield max(begin, 0), min(end, recorded.duration)
+
+
+def _check_line_noise(name: str, leads: Leads, pieces: np.ndarray) -> list[str]:
+    """Name the line noise that the filters let through."""
+    if not leads.filter.is_declared:
+        return []
+    mains, rest = _mains_and_rest(pieces, leads.rate)
+    is_eeg = ~_is_loose(pieces, leads.rate, float(np.quantile(mains, 0.1)))
+    return [
+        f"{name} has mains hum at {line:g} Hz, which reaches the network and can spoil its "
+        "predictions. Remove it with notch=, or with a band= that ends well below it."
+        for line, sizes in screening.line_noise(pieces, leads.rate).items()
+        if np.mean((leads.filter.gain(line) * sizes > _LOUD_HUM * rest) & is_eeg) > 0.1
+    ]

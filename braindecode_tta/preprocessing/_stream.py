@@ -82,7 +82,7 @@ class PreprocessingStream:
         """
         states = [StateTree(channel).to_save() for channel in self._channels]
         content = {"settings": self._settings, "channels": states}
-        storage.write(path, "preprocessing stream", content)
+        storage.write(path, "preprocessing stream", content, private=True)
 
     def _start(self, n_chans: int) -> None:
         self._channels = [_Channel(self._transformer._steps()) for _ in range(n_chans)]

@@ -18,7 +18,7 @@ from sklearn.metrics import confusion_matrix
 from .._version import __version__
 from ..hypnograms.stages import STAGES
 from ..hypnograms.statistics import STATISTICS
-from ..supervised.review.cohort import UNCORRECTED
+from ..supervised.review.cohort import FEWEST_CHECKED, UNCORRECTED
 from ..viz._recording import draw_hypnograms, plot_probabilities, plot_spectra
 from .agreement import Agreement, pooled_in_words
 from .night import Night
@@ -48,6 +48,7 @@ _STATISTICS = (
     *("In bed", "Total sleep", "Efficiency (%)", "Sleep latency", "REM latency", "WASO"),
     *(*STAGES, "NREM", "Unscored"),
 )
+_MEAN = "Mean of stagers"
 _TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
 _HTML: Any = _TEMPLATES.get_template("sections.html").module
 
@@ -83,6 +84,9 @@ def report_of(
     report.add_html(_printable(_overview(rows, notices)), "Recordings", tags=("summary",))
     if cohort is not None:
         report.add_html(_cohort(cohort), "The cohort, in minutes", tags=("summary",))
+    if left_out := [[row["recording"], row["left_out"]] for row in rows if row.get("left_out")]:
+        table = _printable(_HTML.table(["Night", "Why"], left_out))
+        report.add_html(table, "Left out of the cohort", tags=("summary",))
     agreements: dict[tuple[str, ...], Agreement] = {}
     for number, row in enumerate(rows, 1):
         if row.get("error"):
@@ -90,6 +94,8 @@ def report_of(
         drawn, is_adapted = night(row["recording"]), row["is_adapted"]
         caption = f"Correction: {row['correction']}. {_lights(drawn)}{row.get('notes', '')}"
         statistics = {k: v for k, v in drawn.statistics().items() if is_adapted or k != "Adapted"}
+        if drawn.is_mean:
+            statistics = {_MEAN if k == "Adapted" else k: v for k, v in statistics.items()}
         png = b64encode(picture(drawn, is_adapted)).decode()
         html = _printable(_HTML.night(number, png, caption, statistics and _statistics(statistics)))
         # MNE makes its own links of a title, which must begin with a letter to be found.
@@ -107,19 +113,16 @@ def report_of(
 
 def _cohort(table: pd.DataFrame) -> str:
     names = dict(zip(STATISTICS, _STATISTICS, strict=True))
+    n_people, n_checked = table.n_subjects.max(), table.n_checked.max()
+    columns, said = {"uncorrected": "Uncorrected"}, UNCORRECTED
+    if n_checked >= FEWEST_CHECKED:
+        columns |= {"mean": "Corrected", "low": "95% interval, from", "high": "to"}
+        said = f"Corrected by the accuracy checks of {n_checked} of them."
     cells = [
-        [
-            names[str(name)],
-            *(
-                "" if np.isnan(v) else f"{v:.1f}"
-                for v in row[["uncorrected", "mean", "low", "high"]]
-            ),
-        ]
+        [names[str(name)], *("" if np.isnan(v) else f"{v:.1f}" for v in row[list(columns)])]
         for name, row in table.iterrows()
     ]
-    n_people, n_checked = table.n_subjects.max(), table.n_checked.max()
-    said = f"Corrected by the accuracy checks of {n_checked} of them." if n_checked else UNCORRECTED
-    headings = ["", "Uncorrected", "Corrected" if n_checked else "Mean", "95% interval, from", "to"]
+    headings = ["", *columns.values()]
     return _HTML.paragraph(f"Means over {n_people} people. {said}") + _HTML.table(headings, cells)
 
 
@@ -171,7 +174,11 @@ def _overview(rows: Sequence[dict[str, Any]], notices: Iterable[str]) -> str:
         else:
             shown["recording"] = _HTML.link(row["recording"], number)
             cells.append([_cell(shown.get(name)) for name in columns])
-    table = _HTML.table([_HEADINGS[name] for name in columns], cells)
+    headings = dict(_HEADINGS)
+    if "agreement" in columns:
+        is_mixed = any("agreement" not in row for row in rows if not row.get("error"))
+        headings["kappa"] = "Kappa, adapted or mean" if is_mixed else "Kappa, mean"
+    table = _HTML.table([headings[name] for name in columns], cells)
     audits = [
         {"n": row["audit_n"], "accuracy": row["audit_accuracy"], "subject": row.get("subject")}
         for row in rows
@@ -202,7 +209,7 @@ def _draw(night: Night, is_adapted: bool) -> Figure:
     tracks = {
         "Scored": None if night.scored is None else np.where(night.bad, -1, night.scored),
         "Frozen": night.classes(night.frozen),
-        "Adapted": night.classes(night.adapted) if is_adapted else None,
+        _MEAN if night.is_mean else "Adapted": night.classes(night.adapted) if is_adapted else None,
         "Reviewed": night.hypnograms.get("Reviewed", (None,))[0],
     }
     laid = {name: night.laid(own, -1) for name, own in tracks.items() if own is not None}

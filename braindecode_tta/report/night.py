@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from ..inputs import Layout
 
 
+class Information(str):
+    """A note on a night that is no fault."""
+
+
 @dataclass
 class Night:
     """All that is kept of one recording. A class is a column number, and -1 is unscored."""
@@ -103,6 +107,11 @@ class Night:
         return bool(np.mean(self.laid((scored >= 0) | self.bad, True)[self.in_bed()]) >= 0.9)
 
     @property
+    def is_mean(self) -> bool:
+        """Whether ``adapted`` is the mean of several stagers."""
+        return "agreement" in self.summary
+
+    @property
     def final(self) -> str:
         """Whose stages stand: the reviewed ones, if there are any."""
         return "Reviewed" if "Reviewed" in self.hypnograms else "Adapted"
@@ -164,6 +173,11 @@ class Night:
     def clock(self, seconds: float) -> str:
         """Give the time of day at an onset, or nothing if the start is unknown."""
         return f"{self.began + timedelta(seconds=seconds):%H:%M:%S}" if self.began else ""
+
+    def time_of(self, seconds: float) -> str:
+        """Give the clock time or, where that is unknown, the time from the start."""
+        minutes, rest = divmod(round(seconds), 60)
+        return self.clock(seconds) or f"+{minutes // 60}:{minutes % 60:02}:{rest:02}"
 
     def ticks(self) -> dict[float, str]:
         """Label some round times within the recording: by the clock, or else from the start."""

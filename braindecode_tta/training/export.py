@@ -7,14 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..inputs.signal import Signal, Steps, resolve_signal
+from ..inputs.signal import RECORDING_SCALES, Signal, Steps, resolve_signal
 from ..network.contract import Contract
 from ..network.outputs import Output
 from ..utils.checks import import_extra
 from ..utils.storage import PathLike, as_path, replacing, settings_of
 from ._example import probed_example
-
-_BY_RECORDING = ("recording", "robust")
 
 
 def export_onnx(
@@ -66,7 +64,7 @@ def export_onnx(
         program.model.metadata_props.update({"signal": json.dumps(fields)} if fields else {})
         program.save(draft, external_data=False)
     left_out = ["channels", "sfreq", "band", "notch"]
-    if steps.scale in _BY_RECORDING:
+    if steps.scale in RECORDING_SCALES:
         left_out.append("scale")
     if left := {name: fields[name] for name in left_out if fields.get(name) is not None}:
         warnings.warn(

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shutil
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -47,16 +48,22 @@ def retry_on_permission_error(action: Callable[[], _Result]) -> _Result:
 
 
 @contextmanager
-def replacing(path: PathLike, drafts: Path | None = None) -> Iterator[Path]:
-    """Give a path to write to, which takes the place of ``path`` only once it is whole."""
+def replacing(path: PathLike, drafts: Path | None = None, private: bool = False) -> Iterator[Path]:
+    """Give a path to write to, which takes the place of ``path`` only once it is whole.
+
+    A file keeps its permissions. A new one that is ``private`` is for its owner alone.
+    """
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: create the folder {path.parent} first.")
     draft = (drafts or path.parent) / f".{uuid.uuid4().hex}{path.suffix}"
     try:
+        draft.touch(0o600 if private or path.is_file() else 0o666)
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
+        if path.is_file():
+            shutil.copymode(path, draft)
         retry_on_permission_error(lambda: os.replace(draft, path))
         # So that the new name survives a power cut. Windows and some network drives cannot do it.
         with suppress(OSError):
@@ -71,7 +78,7 @@ def replacing(path: PathLike, drafts: Path | None = None) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+def write(path: PathLike, kind: str, content: dict[str, Any], private: bool = False) -> None:
     """Write nested dicts, tuples, arrays, tensors and plain values atomically."""
     arrays: dict[str, np.ndarray] = {}
     tree = json.dumps(_encode(content, arrays))
@@ -82,7 +89,8 @@ def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
         "content": tree,
         "checksum": _checksum(tree, arrays),
     }
-    with replacing(as_path(path)) as draft:
+    metadata["header"] = _header_checksum(metadata, arrays)
+    with replacing(as_path(path), private=private) as draft:
         draft.write_bytes(safetensors.numpy.save(arrays, metadata))
 
 
@@ -109,9 +117,15 @@ def read(path: PathLike, kind: str) -> Saved:
             "this release reads. Upgrade braindecode-tta."
         )
     tree = metadata.get("content", "")
+    damaged = ValueError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
     if not version.isdecimal() or metadata.get("checksum") != _checksum(tree, arrays):
-        raise ValueError(f"{path} is damaged: its checksum is wrong. Copy or save it again.")
-    content = Saved(_decode(json.loads(tree), arrays))
+        raise damaged
+    if metadata.get("header") not in (None, _header_checksum(metadata, arrays)):
+        raise damaged
+    try:
+        content = Saved(_decode(json.loads(tree), arrays))
+    except KeyError as error:  # an array's name, in a file with no checksum of its header
+        raise damaged from error
     content.version, content.release = int(version), metadata.get("release")
     return content
 
@@ -155,6 +169,12 @@ def _checksum(tree: str, arrays: dict[str, np.ndarray]) -> str:
     for name in sorted(arrays):
         digest.update(arrays[name].tobytes())
     return digest.hexdigest()
+
+
+def _header_checksum(metadata: dict[str, str], arrays: dict[str, np.ndarray]) -> str:
+    described = [(name, arrays[name].dtype.name, arrays[name].shape) for name in sorted(arrays)]
+    header = [metadata.get("format_version"), metadata.get("release"), described]
+    return hashlib.sha256(json.dumps(header).encode()).hexdigest()
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:

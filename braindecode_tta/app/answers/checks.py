@@ -17,9 +17,12 @@ import numpy as np
 
 from ...hypnograms.stages import UNSCORED
 from ...supervised.review.audit import Audit
+from ..folder.tables import text
 from .log import Entry, number_in, person
 
 NO_ANSWER = -2
+# The ``via`` of a scorer who joins a check without having seen the night.
+BLIND = "page, blind"
 
 
 @dataclass
@@ -33,6 +36,8 @@ class Check:
     answers: dict[str, np.ndarray] = field(default_factory=dict)
     # The scorers who are taking it on the page, and have not stopped.
     on_the_page: set[str] = field(default_factory=set)
+    # Those who joined it before they had seen the night.
+    blind: set[str] = field(default_factory=set)
 
     @property
     def id(self) -> str:
@@ -77,6 +82,7 @@ class Check:
                 "name": name,
                 "n": int((own[drawn] >= 0).sum()),
                 "n_right": int((own[drawn] == expected).sum()),
+                "is_blind": name in self.blind,
             }
             for name, own in self.answers.items()
         ]
@@ -89,10 +95,13 @@ class Check:
     def take(self, entry: Entry) -> None:
         """Note a row that is about it."""
         who, slot = person(entry["scorer"]), int(number_in(entry["epoch"])) - 1
-        names = [name.casefold() for name in (*self.classes, UNSCORED)]
+        names = [text(name).casefold() for name in (*self.classes, UNSCORED)]
         stage = entry["stage"].casefold()
         if entry["action"] == "audit joined":
             self.on_the_page.add(who)
+            self.blind.discard(who)
+            if entry["via"] == BLIND:
+                self.blind.add(who)
         elif entry["action"] == "audit ends":
             self.on_the_page.discard(who)
         elif entry["action"] == "answer" and slot in self.audit.positions and stage in names:
@@ -108,15 +117,28 @@ def facts(
     staging: str, classes: Sequence[str], drawn: np.ndarray, stages: np.ndarray, states: np.ndarray
 ) -> Entry:
     """Give a check's own cells. ``states`` has "o", "a" or "x" for each slot."""
+    numbers = " ".join(f"e{slot + 1}" for slot in drawn.tolist())
+    return {"staging": staging, "drawn": numbers} | as_they_stand(classes, stages, states)
+
+
+def as_they_stand(classes: Sequence[str], stages: np.ndarray, states: np.ndarray) -> Entry:
+    """Give the cells that keep each slot's class and state."""
     runs = groupby(zip(states.tolist(), stages.tolist(), strict=True))
     return {
-        "staging": staging,
-        "classes": " ".join(quote(name, "+") for name in classes),
-        "drawn": " ".join(f"e{slot + 1}" for slot in drawn.tolist()),
+        "classes": " ".join(quote(name) for name in classes),
         "stood": " ".join(
             f"{len(list(run))}{state}{stage if stage >= 0 else 'n'}" for (state, stage), run in runs
         ),
     }
+
+
+def as_they_stood(row: Entry) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Read the classes' names, and each slot's class and state, back from a row."""
+    runs = re.findall(r"(\d{1,7})([oax])(\d{1,4}|n)", row.get("stood", ""))
+    lengths = [int(n) for n, _, _ in runs]
+    stages = np.array([-1 if k == "n" else int(k) for _, _, k in runs], int).repeat(lengths)
+    states = np.array([state for _, state, _ in runs], str).repeat(lengths)
+    return list(map(unquote, row.get("classes", "").split())), stages, states
 
 
 def checks_in(entries: Sequence[Entry]) -> list[Check]:
@@ -133,13 +155,7 @@ def checks_in(entries: Sequence[Entry]) -> list[Check]:
 
 
 def _check(row: Entry) -> Check:
-    runs = re.findall(r"(\d{1,7})([oax])(\d{1,4}|n)", row.get("stood", ""))
-    lengths, classes = (
-        [int(n) for n, _, _ in runs],
-        list(map(unquote, row.get("classes", "").split())),
-    )
-    states = np.array([state for _, state, _ in runs], str).repeat(lengths)
-    stages = np.array([-1 if k == "n" else int(k) for _, _, k in runs], int).repeat(lengths)
+    classes, stages, states = as_they_stood(row)
     drawn = np.array(re.findall(r"e(\d{1,7})", row.get("drawn", "")), int) - 1
     is_sound = (
         len(drawn)
@@ -154,12 +170,7 @@ def _check(row: Entry) -> Check:
     )
 
 
-def best_of(checks: Sequence[Check]) -> Check | None:
-    """Choose the one to quote: the latest that is complete, or else the one with most answers."""
-    ended = [c for c in checks if not c.is_running and (c.first >= 0).any()]
-    complete = [check for check in ended if check.is_complete]
-    return (
-        complete[-1]
-        if complete
-        else max(ended[::-1], key=lambda c: (c.first >= 0).sum(), default=None)
-    )
+def latest_complete(checks: Sequence[Check]) -> Check | None:
+    """Give the check that is the night's accuracy. One that was stopped may be biased."""
+    complete = [check for check in checks if check.is_complete and (check.first >= 0).any()]
+    return complete[-1] if complete else None

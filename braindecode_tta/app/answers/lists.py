@@ -60,6 +60,8 @@ def write_list(
     stem = study.records.stem(name)
     path, said = study.file(stem, "ask"), ""
     with study.changing(name) as night:
+        if night.is_finished and not (is_check and night.check_to_join(scorer)):
+            return f"{stem} is finished, and gets no list."
         if files := waiting(study, name, lists, scorer):
             raise ValueError(f"{files[0]} holds answers that are not taken yet. Run --apply first.")
         if path.exists() and path not in lists:
@@ -115,14 +117,19 @@ def apply(study: Study, name: str, lists: list[Path], scorer: str) -> str | None
                     )
         if not entries:
             return None
-        n_replaced = sum(
-            night.given[k] not in (OPEN, night.class_of(e["stage"])) for k, e in entries.items()
-        )
+        before, disputes = night.given, night.disputes()
         if trouble := study.add(night, list(entries.values()), scorer):
             raise OSError(trouble)
         study.note(stem, applied={path.name: _mark(study, name, path) for path in lists})
-    replaced = f", {n_replaced} of them in place of earlier ones" if n_replaced else ""
-    return f"{stem}: {len(entries)} answers are taken{replaced}."
+        night = study.reviewed(name)
+    said = f"{stem}: {len(entries)} answers are taken"
+    if n_replaced := int(((before != OPEN) & (before != night.given)).sum()):
+        said += f", {n_replaced} of them in place of earlier ones"
+    if n_disputed := len(night.disputes().keys() - disputes.keys()):
+        said += (
+            f". {n_disputed} differ from another scorer's, which stand until settled on the page"
+        )
+    return f"{said}."
 
 
 def waiting(study: Study, name: str, lists: list[Path], scorer: str | None) -> list[Path]:
@@ -247,8 +254,12 @@ def _news(
             and not study.state(stem).get("applied")
         )
         before = _taken(night, path, scorer if is_saved_again or is_for_them else None, check)
+        # A change to a check that is complete corrects the stages, and not the check.
+        own = next((own for own in night.checks if own.id == check), None)
+        is_open = own is not None and len(own.left_for(tables.text(scorer or ""))) > 0
+        about = {"about": own.id if own and is_open else ""}
         news[path] = {
-            position: night.entry(position, stage, path.name) | {"about": check or ""}
+            position: night.entry(position, stage, path.name) | about
             for position, stage in filled.items()
             if before.get(position) != stage
         }
@@ -280,7 +291,7 @@ def _taken(night: Reviewed, path: Path, scorer: str | None, check: str | None) -
         if entry["action"] == "answer"
         and entry["via"] == tables.text(path.name)
         and (scorer is None or log.is_by(entry, scorer))
-        and (check is None or entry["about"] == check)
+        and (check is None or entry["about"] in (check, ""))
     }
 
 

@@ -4,7 +4,7 @@
 ``settled`` for one in a dispute, or a file's name. ``signal`` identifies the recording by its
 content. ``id`` names a row, and ``about`` the row that it refers to: the step that an ``undo`` or
 a ``redo`` is of, or the accuracy check that an answer belongs to. A check's own columns are
-described in :mod:`.checks`.
+described in :mod:`.checks`. A ``finished`` row has them too, with "x" for an inferred stage.
 """
 
 import secrets

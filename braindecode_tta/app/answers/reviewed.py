@@ -1,6 +1,6 @@
 """A staged night, and what follows from the answers that stand."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -19,6 +19,7 @@ from ...supervised.review.cohort import sums_of
 from ..folder import tables
 from . import checks, log
 from .checks import Check
+from .disputes import SETTLED, opinions_in
 from .log import Entry
 
 # An audit of this many epochs gives an interval about 20 points wide.
@@ -27,7 +28,7 @@ AUDIT_SIZE = 40
 RECENT = 10
 OPEN = checks.NO_ANSWER
 # Where the steps were taken that the page can undo.
-_ON_THE_PAGE = ("page", "audit", "settled")
+_ON_THE_PAGE = ("page", "audit", SETTLED)
 
 
 class Reviewed:
@@ -67,16 +68,22 @@ class Reviewed:
         self.entries = log.standing(self.log)
         self.checks = checks.checks_in(self.entries)
         answers = [entry for entry in self.entries if entry["action"] == "answer"]
-        self._answers = list(self._fit(answers))
+        self.answers = list(self._fit(answers))
         self._set_lights()
-        self.given, self.classes = self._told(self._answers)
-        if unfit := len(answers) - len(self._answers):
+        self.given, self.classes = self._told(self.answers)
+        self.is_inferred = (self.given == OPEN) & (self.classes != self.staged)
+        # Only a second opinion on a check can follow "finished". Any other row opens the night.
+        own_steps = [entry for entry in self.entries if not entry["about"]]
+        self.is_finished = bool(own_steps) and own_steps[-1]["action"] == "finished"
+        if self.is_finished:
+            self._keep_as_finished(own_steps[-1])
+        if unfit := len(answers) - len(self.answers):
             self.notes.append(
                 f"{unfit} answers fit no epoch of {self.night.duration:g} s, or none of the "
                 f"classes {list(self.night.names)}. They are kept, and not applied."
             )
         self.night.hypnograms.pop("Reviewed", None)
-        if (self.given != OPEN).any():
+        if (self.given != OPEN).any() or self.is_finished:
             self.night.hypnograms["Reviewed"] = self.classes, self.night.names
 
     def entry(self, position: int, stage: int, via: str, action: str = "answer") -> Entry:
@@ -92,18 +99,19 @@ class Reviewed:
 
     def sources(self) -> np.ndarray:
         """Say of each window where its stage is from."""
-        others = np.where(self.classes == self.staged, "stager", "inferred")
+        others = np.where(self.is_inferred, "inferred", "stager")
         return np.where(self.given == OPEN, others, "scorer")
 
     def n_just_changed(self) -> int | None:
         """Count the epochs that the latest answers have changed; None while there are too few."""
         # A check's windows are random, so what they change says nothing of the hard ones left.
-        asked = [k for k, (e, *_) in enumerate(self._answers) if not e["about"]]
+        asked = [k for k, (e, *_) in enumerate(self.answers) if not e["about"]]
         if len(asked) < RECENT:
             return None
         recent, earlier = set(asked[-RECENT:]), np.full(len(self.given), OPEN)
-        for k, (_, position, stage) in enumerate(self._answers):
-            earlier[position] = earlier[position] if k in recent else stage
+        others = (answer for k, answer in enumerate(self.answers) if k not in recent)
+        for position, opinions in opinions_in(others).items():
+            earlier[position] = opinions.stage
         before = self.review.columns_without(np.flatnonzero(earlier != self.given))
         before = np.where(earlier == OPEN, np.where(self.night.bad, -1, before), earlier)
         return int((before != self.classes).sum())
@@ -111,10 +119,14 @@ class Reviewed:
     def last_step(self, scorer: str) -> Entry | None:
         """Give the row that a scorer's undo would take back. In a check, that is one of its own."""
         check = self.check_under_way(scorer)
+        if self.is_finished and check is None:
+            return None
         for entry in reversed(self.entries):
             if not log.is_by(entry, scorer):
                 continue
             if check and entry["action"] in ("audit", "audit joined"):
+                break
+            if entry["via"] == "audit" and check is None:  # of a check that has ended
                 break
             if (
                 entry["action"] in ("answer", "lights off", "lights on")
@@ -126,6 +138,8 @@ class Reviewed:
     def last_undone(self, scorer: str) -> Entry | None:
         """Give the row that a scorer's redo would bring back: none, once they have gone on."""
         redone: list[str] = []
+        if self.is_finished and self.check_under_way(scorer) is None:
+            return None
         for entry in (entry for entry in reversed(self.log) if log.is_by(entry, scorer)):
             if entry["action"] == "redo":
                 redone.append(entry["about"])
@@ -154,6 +168,29 @@ class Reviewed:
             len(self.checks) + 1, size, states, self.classes
         )
 
+    def finishing(self) -> Entry:
+        """Give the row that ends a review. It holds the stages, against any later staging."""
+        night = self.night
+        states = np.select([self.given != OPEN, self.is_inferred], ["a", "x"], "o")
+        stood = night.laid(self.classes, -1), night.laid(states, "o")
+        row = {"action": "finished", "via": "page", "duration": f"{night.duration:.10g}"}
+        return row | {"staging": self.staging} | checks.as_they_stand(night.names, *stood)
+
+    def require_open(self, entries: Iterable[Entry]) -> None:
+        """Refuse rows that could change a finished night. A second opinion on a check cannot."""
+        complete = {check.id for check in self.checks if check.is_complete}
+        for entry in entries if self.is_finished else ():
+            step = next((e for e in self.log if e["id"] == entry.get("about")), {})
+            is_second_opinion = entry.get("about") in complete or step.get("about") in complete
+            if not (is_second_opinion or entry["action"] in ("reopened", "audit ends")):
+                raise ValueError(
+                    f"{self.night.name} is finished. To change it, press Reopen on its page."
+                )
+
+    def is_of_now(self, staging: str) -> bool:
+        """Tell whether a staging gave the present stages, whenever it was and under any name."""
+        return staging.split()[-1:] == self.staging.split()[-1:]
+
     def check_under_way(self, scorer: str) -> Check | None:
         """Give the check that a scorer is taking on the page, if this staging has its epochs."""
         for check in reversed(self.checks):
@@ -178,23 +215,19 @@ class Reviewed:
     def opinions(self) -> dict[int, dict[str, int]]:
         """Give each scorer's own last answer, for the windows that several have answered."""
         found: dict[int, dict[str, int]] = {}
-        for entry, position, stage in self._answers:
-            if entry["via"] != "settled":
+        for entry, position, stage in self.answers:
+            if entry["via"] != SETTLED:
                 found.setdefault(position, {})[log.person(entry["scorer"])] = stage
         return {position: own for position, own in sorted(found.items()) if len(own) > 1}
 
     def disputes(self) -> dict[int, dict[str, int]]:
-        """Give those of the opinions that differ, and that nobody has settled since."""
-        last_via = {position: entry["via"] for entry, position, _ in self._answers}
-        return {
-            position: own
-            for position, own in self.opinions().items()
-            if len(set(own.values())) > 1 and last_via[position] != "settled"
-        }
+        """Give the answers for each window on which scorers differ. The first of each stands."""
+        found = sorted(opinions_in(self.answers).items())
+        return {position: own.stages for position, own in found if own.is_disputed}
 
     def weights(self) -> np.ndarray:
         """Give the number of windows that each answer stands for, by the night's best check."""
-        weights, check = np.zeros(len(self.given)), checks.best_of(self.checks)
+        weights, check = np.zeros(len(self.given)), checks.latest_complete(self.checks)
         if check is None or abs(check.duration - self.night.duration) > 1e-3:
             return weights
         assert check.audit.is_open is not None
@@ -217,29 +250,29 @@ class Reviewed:
     def row(self) -> dict[str, Any]:
         """Give the cells of the summary that a review sets, and what else a folder must know."""
         night, sources = self.night, self.sources()
-        steps = [entry["action"] for entry in self.entries]
-        names = {log.person(entry["scorer"]): entry["scorer"] for entry, *_ in self._answers}
+        names = {log.person(entry["scorer"]): entry["scorer"] for entry, *_ in self.answers}
         shared = [len(set(own.values())) == 1 for own in self.opinions().values()]
         takers = {name for check in self.checks for name in check.on_the_page}
         row = night.results() | {
             "n_answered": int((sources == "scorer").sum()),
             "n_inferred": int((sources == "inferred").sum()),
-            "review": "finished" if steps[-1:] == ["finished"] else "begun" if steps else "",
+            "review": "finished" if self.is_finished else "begun" if self.entries else "",
             "scorers": ", ".join(names.values()),
             "n_shared": len(shared),
             "scorer_agreement": float(np.mean(shared)) if shared else None,
             "notes": " ".join(self.notes),
             "n_disputed": len(self.disputes()),
+            "involved": sorted({log.person(entry["scorer"]) for entry in self.log}),
             "checking": sorted(filter(self.check_under_way, takers)),
             "checks": [
                 check.result() for check in self.checks if check.answers and not check.is_running
             ],
         }
-        if check := checks.best_of(self.checks):
+        if check := checks.latest_complete(self.checks):
             result = check.result()
             row |= {f"audit_{k}": result[k] for k in ("n", "accuracy", "low", "high", "staging")}
             row["corrected"] = self._corrected_by(check)
-            if result["staging"] != self.staging:
+            if not self.is_of_now(result["staging"]):
                 said = f"The accuracy check is of an earlier staging: {result['staging']}."
                 row["notes"] = f"{row['notes']} {said}".strip()
         if night.scored is not None and row["n_answered"]:
@@ -258,8 +291,9 @@ class Reviewed:
 
     def _class_of(self, text: str) -> int | None:
         """Find a class by its name in any case, or by a stage that it covers; -1 is unscored."""
-        names = [name.casefold() for name in self.night.names]
-        for spelling, known in ((text, self.night.names), (text.casefold(), names)):
+        names, written = list(map(tables.text, self.night.names)), tables.text(text)
+        folded = [name.casefold() for name in names]
+        for spelling, known in ((written, names), (written.casefold(), folded)):
             if spelling in known:
                 return known.index(spelling)
         if stage_of_word(text) == UNSCORED:
@@ -268,6 +302,24 @@ class Reviewed:
         return next(
             (k for k, own in enumerate(groups) if stages and stages <= (own or set())), None
         )
+
+    def _keep_as_finished(self, row: Entry) -> None:
+        """Take the stages that a night was finished with, in place of those of a later staging."""
+        names, stages, states = checks.as_they_stood(row)
+        if not len(stages):
+            return
+        night = self.night
+        is_as_long = abs(log.number_in(row["duration"]) - night.duration) < 1e-3
+        fits = is_as_long and len(stages) == night.slots[-1] + 1 and stages.max() < len(names)
+        if not (fits and names == list(night.names)):
+            self.is_finished = False
+            self.notes.append("It was finished with other classes or epochs, so it is open again.")
+            return
+        self.classes, self.is_inferred = stages[night.slots], states[night.slots] == "x"
+        if not self.is_of_now(row.get("staging", "")):
+            self.notes.append(
+                "It keeps the stages that it was finished with. Reopen it to use the new staging."
+            )
 
     def _set_lights(self) -> None:
         """Put the scorer's lights before those of the recording."""
@@ -298,8 +350,8 @@ class Reviewed:
     def _told(self, answers: list[tuple[Entry, int, int]]) -> tuple[np.ndarray, np.ndarray]:
         """Give each window's answer, and its class in the light of all answers."""
         given = np.full(len(self.staged), OPEN)
-        for _, position, stage in answers:
-            given[position] = stage
+        for position, opinions in opinions_in(answers).items():
+            given[position] = opinions.stage
         self.review.answer_with(given)
         return given, np.where(self.night.bad & (given == OPEN), -1, self.review.columns())
 

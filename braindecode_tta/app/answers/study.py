@@ -16,7 +16,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from ..._version import __version__
 from ...hypnograms.text import decoded
+from ..folder import tables
 from ..folder.ownership import locked, publish, set_aside, sha, sha_of
 from ..folder.records import HIDDEN, Records
 from . import log
@@ -120,7 +122,8 @@ class Study:
     def stamp(self, name: str) -> str:
         """Identify all that a night's reviewed stages follow from."""
         contents = (path.read_bytes() if path.exists() else b"" for path in self._copies(name))
-        return " ".join([self.records[name]["key"], *(sha(content)[:16] for content in contents)])
+        digests = (sha(content)[:16] for content in contents)
+        return " ".join([__version__, self.records[name]["key"], *digests])
 
     @contextmanager
     def changing(self, name: str) -> Iterator[Reviewed]:
@@ -137,6 +140,7 @@ class Study:
         could not be written, it says so.
         """
         name = night.night.name
+        night.require_open(entries)
         rows = log.extended(night.log, entries, scorer, night.signal)
         if rows:
             self._write(self._hidden_copy(night.signal), rows)
@@ -189,9 +193,30 @@ class Study:
         for path in filter(os.path.lexists, [*own, *map(self.records.file, names)]):
             target = kept / path.name
             set_aside(path, kept) if os.path.lexists(target) else path.rename(target)
+        said = f"To bring {stem} back, delete this file and run predict again."
+        content = f"{self.signal(names[-1])}\n{tables.text(said)}\n".encode()
+        publish(kept / f"{stem}_{self.signal(names[-1])}.txt", content, kept)
         for name in names:
             self.records.retire(name)
         return kept
+
+    def removal_of(self, content: str) -> Path | None:
+        """Give the file that keeps a recording out of this folder, if it was taken out."""
+        return next((self.path / REMOVED).glob(f"*_{log.signal_of(content)}.txt"), None)
+
+    def has_seen(self, name: str, scorer: str) -> bool:
+        """Tell whether a scorer was ever shown a night's stages, or has worked on it."""
+        row, who = self.row(name), log.person(scorer)
+        return who in row.get("involved", ()) or who in self.state(self.signal(name)).get(
+            "seen", ()
+        )
+
+    def note_seen(self, name: str, scorer: str) -> None:
+        """Remember that a scorer is shown a night's stages."""
+        if not self.has_seen(name, scorer):
+            with self.changing(name):
+                seen = self.state(self.signal(name)).get("seen", ())
+                self.note(self.signal(name), seen=[*seen, log.person(scorer)])
 
     def _open(self, name: str, key: str) -> Reviewed:
         record = self.records[name]

@@ -173,7 +173,7 @@ def _add_shared(command: ArgumentParser) -> None:
     signal.add_argument("--band", type=_number, nargs=2, metavar=("LOW", "HIGH"), help="in Hz")
     signal.add_argument("--notch", type=_number, nargs="+", metavar="HZ", help="to remove")
     signal.add_argument(
-        "--scale", type=_number, help="window, recording, robust, or a factor on microvolts"
+        "--scale", type=_number, help="window, recording, robust, sleep, or a factor on microvolts"
     )
     signal.add_argument("--clip", type=_number, metavar="BOUND", help="on the scaled values")
 

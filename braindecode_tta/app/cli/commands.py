@@ -33,7 +33,7 @@ from ..folder.records import HIDDEN
 from ..folder.setup import Setup
 from ..folder.sources import Sources
 from ..folder.stagers import Results, Yasa
-from ..folder.subjects import read_subjects
+from ..folder.subjects import in_one_spelling, read_subjects
 from ..study import calibrating, run
 from .messages import say
 
@@ -59,12 +59,13 @@ def predict(options: Namespace) -> int:
     with _quiet_workers(), run.opened(options.out, setup, reading, say) as results:
         if options.subjects:
             results.take_subjects(options.subjects, paths)
-        for row in tqdm(results.run(nights, options.jobs), total=len(paths), unit="night"):
+        nights = results.not_removed(nights)
+        for row in tqdm(results.run(nights, options.jobs), total=len(nights), unit="night"):
             n_failed += bool(row["error"])
             for message in filter(None, (row["error"], row["notes"])):
                 say(message if row["file"] in message[:300] else f"{row['file']}: {message}")
         results.finish(with_report=not options.no_report)
-    print(f"{len(paths) - n_failed} of {len(paths)} recordings are staged, in {options.out}.")
+    print(f"{len(nights) - n_failed} of {len(nights)} recordings are staged, in {options.out}.")
     return int(n_failed > 0)
 
 
@@ -73,9 +74,10 @@ def calibrate(options: Namespace) -> int:
     setup = setup_of(options, "offline" if options.offline else None)
     if not options.out.parent.is_dir() or options.out.is_dir():
         raise ValueError(f"--out must name a file in a folder that exists, got {options.out}.")
-    sources, nights = Sources(options.recordings, say), list[calibrating.Labelled]()
+    nights = list[calibrating.Labelled]()
     others = [path for path in options.files if not (path / HIDDEN).is_dir()]
     for study in (Study(path, say) for path in options.files if path not in others):
+        sources = Sources(study.path, options.recordings, say)
         for message in lists.not_taken(study, None):
             say(message)
         if options.hypnograms:
@@ -91,7 +93,8 @@ def calibrate(options: Namespace) -> int:
     )
     if options.subjects:
         people = read_subjects(options.subjects, [night.path for night in nights], say)
-        nights = [replace(night, subject=people.get(night.path, night.subject)) for night in nights]
+        people = in_one_spelling({n.path: people.get(n.path, n.subject) for n in nights})
+        nights = [replace(night, subject=people[night.path]) for night in nights]
     calibration, notes = calibrating.calibrate(setup, nights)
     for note in notes:
         say(note)
@@ -173,9 +176,9 @@ def _for_reading(options: Namespace, stager: str) -> Setup:
 def _partner(path: Path, options: Namespace) -> Setup:
     """Load an adapter of --with, which runs as it was saved."""
     adapter = TestTimeAdapter.load(_file_of(path)).set_params(device=options.device)
-    return Setup.of(
-        adapter.set_params(mode="offline") if options.offline else adapter, {}, options.unit
-    )
+    if options.offline:
+        adapter.set_params(mode="offline")
+    return replace(Setup.of(adapter, {}, options.unit), name=path.name)
 
 
 def _file_of(path: Path) -> Path:
@@ -226,7 +229,8 @@ def _setup(adapter: TestTimeAdapter, options: Namespace) -> Setup:
     fields["channels"] = _listed(options.channels)
     fields["notch"] = "none" if options.notch == ["none"] else options.notch
     fields["band"] = options.band and [None if edge == "none" else edge for edge in options.band]
-    return Setup.of(adapter, fields, options.unit, _listed(options.labels))
+    setup = Setup.of(adapter, fields, options.unit, _listed(options.labels))
+    return replace(setup, name=options.adapter.name)
 
 
 def _listed(given: list[str] | None) -> list[str] | None:

@@ -23,7 +23,7 @@ def review(options: Namespace) -> int:
     if options.demo:
         _stage_the_demo(options.folder)
     study, scorer = Study(options.folder, say), options.scorer or _user()
-    sources = Sources(options.recordings, say)
+    sources = Sources(study.path, options.recordings, say)
     if options.remove:
         for stem in options.remove:
             show(f"{stem} is taken out. Its answers and stages are kept in {study.take_out(stem)}.")
@@ -53,12 +53,19 @@ def export(options: Namespace) -> int:
     move_export_digests(study.path / HIDDEN, digests)
     files = Owned(options.out, digests, options.out)
 
+    stems = set(study.nights())
+
     def write(name: str) -> str:
         night, file = study.reviewed(name), study.records.stem(name) + ending
         for note in filter(None, (*night.notes, remark_on(options.format, night.night))):
             say(f"{name}: {note}")
         options.out.mkdir(parents=True, exist_ok=True)
         path = files.write(file, writer(night), say)
+        known = [*files.claimed(f"{night.signal}{ending}"), file]
+        known = [own for own in dict.fromkeys(known) if (options.out / own).exists()]
+        for earlier in (own for own in known if own.removesuffix(ending) not in stems):
+            say(f"{options.out / earlier} is this night too, under its earlier name. Delete it.")
+        files.claim(f"{night.signal}{ending}", *known)
         return f"{path}: {(night.given != OPEN).sum()} epochs were answered."
 
     for message in lists.not_taken(study, None):

@@ -85,6 +85,10 @@ class Owned:
         self._digests[name] = [digest for digest in digests if digest]
         publish(self._path, json.dumps(self._digests).encode(), self._path.parent)
 
+    def claimed(self, name: str) -> list[str]:
+        """Give what :meth:`claim` noted under a name."""
+        return self._digests.get(name, [])
+
     def is_claimed(self, name: str, digest: str) -> bool:
         """Tell whether :meth:`claim` noted this digest."""
         return digest in self._digests.get(name, ())

@@ -66,6 +66,9 @@ class Records:
         self.damaged: dict[str, str] = {}
         # The names that this run has given out, in lower case.
         self._taken: set[str] = set()
+        # The content of each source that this run was given, and where renamed ones were before.
+        self.given: dict[str, str] = {}
+        self._moved_from: dict[str, str] = {}
         self.refresh()
 
     def __iter__(self) -> Iterator[str]:
@@ -156,6 +159,7 @@ class Records:
             night.onsets, night.duration, night.adapted, night.bad, night.names
         )
         content, notes = (tables.stages_heading(night.names) + lines).encode(), []
+        self._make_way(path.stem, origin)
         own = (n for n in self._in_use(path, origin) if self._is_replaceable(n, origin, night))
         free = (name for name in _names(path, origin) if self._is_free(name, origin, content))
         name = night.name = next(own, None) or next(free)
@@ -184,24 +188,47 @@ class Records:
 
     def take_over(self, name: str) -> list[str]:
         """Make a result the heir of those that its recording had under another name."""
-        record, notes = self._known[name], []
+        content = self._known[name]["content"]
         for other, theirs in list(self._known.items()):
-            is_same = theirs["content"] == record["content"] and self.stem(other) != self.stem(name)
-            if not is_same or _holds(Path(theirs["source"]), record["content"]):
+            is_same = theirs["content"] == content and self.stem(other) != self.stem(name)
+            if not is_same or not self._has_left(theirs):
                 continue
-            notes.append(f"This is the recording that was {theirs['source']}, and has its answers.")
-            reviewed = self._folder / f"{self.stem(other)}_reviewed.tsv"
             if self.is_edited(other):  # its changed rows are still to be taken as answers
+                self._moved_from[content] = theirs["source"]
                 heir = self._read(other) | {"stem": self.stem(name)}
                 storage.write(self._records / f"{other}.night", "night", heir)
                 self.refresh([other])
-                continue
-            self.retire(other)
-            files = [self.file(other)] if other in self.by_stem() else [self.file(other), reviewed]
-            for file in files:
-                if file.exists():
-                    set_aside(file, self._records / "retired")
-        return notes
+            else:
+                self._put_away(other)
+        source = self._moved_from.pop(content, None)
+        return [f"This is the recording that was {source}, and has its answers."] if source else []
+
+    def _has_left(self, record: dict[str, Any]) -> bool:
+        """Tell whether a recording that this run has found is no longer to be sought at a source.
+
+        A copy that still lies there is the same night, unless this run was given both.
+        """
+        if not record["content"]:
+            return not Path(record["source"]).exists()
+        return self.given.get(record["source"]) != record["content"]
+
+    def _make_way(self, name: str, origin: Origin) -> None:
+        """Free a name whose recording this run is about to stage under another."""
+        record = self._known.get(name)
+        if record is None or record["content"] == origin.content or self.is_edited(name):
+            return
+        if record["content"] in self.given.values() and self._has_left(record):
+            self._put_away(name)
+
+    def _put_away(self, name: str) -> None:
+        record, stem = self._known[name], self.stem(name)
+        self._moved_from[record["content"]] = record["source"]
+        self.retire(name)
+        files = [self.file(name)]
+        if stem not in self.by_stem():
+            files.append(self._folder / f"{stem}_reviewed.tsv")
+        for file in filter(Path.exists, files):
+            set_aside(file, self._records / "retired")
 
     def _forget(self, name: str) -> None:
         for known in (self._known, self._read_at, self.damaged):
@@ -225,7 +252,8 @@ class Records:
         for other in self._in_use(path, origin):
             source, answers = self._known[other]["source"], f"{self.stem(other)}_answers.tsv"
             is_here = source == origin.source
-            if (is_here or not Path(source).exists()) and self._is_same(other, origin, night):
+            has_left = self._has_left(self._known[other])
+            if (is_here or has_left) and self._is_same(other, origin, night):
                 stem = stem or self.stem(other)
             elif is_here and self.stem(other) != name and (self._folder / answers).exists():
                 notes.append(f"The recording has changed: {answers} is kept, and not applied.")
@@ -240,6 +268,8 @@ class Records:
     def _is_free(self, name: str, origin: Origin, content: bytes) -> bool:
         source = self._known.get(name, {}).get("source", origin.source)
         is_anothers = source != origin.source and Path(source).exists()
+        if is_anothers and self._known[name]["content"] == origin.content:
+            is_anothers = not self._has_left(self._known[name])
         # Two such names are one file on Windows and macOS.
         is_alike = any(
             known != name and known.casefold() == name.casefold() for known in self._known
@@ -255,7 +285,7 @@ class Records:
         if not digest or digest not in (record["stages"], record["replaces"]):
             return False
         if record["source"] != origin.source:  # it may have been moved
-            return self._is_same(name, origin, night) and not Path(record["source"]).exists()
+            return self._is_same(name, origin, night) and self._has_left(record)
         start = night.summary.get("start_time")
         return self.summary(name).get("start_time", start) == start
 
@@ -273,14 +303,6 @@ def _names(path: Path, origin: Origin) -> Iterator[str]:
     marked = f"{path.stem}-{sha(origin.source.encode())[:8]}"
     yield from (path.stem, marked)
     yield from (f"{marked}-{number}" for number in count(2))
-
-
-def _holds(path: Path, content: str) -> bool:
-    """Tell whether a recording is still at a path."""
-    try:
-        return content_digest(files_of(path)) == content
-    except OSError:
-        return False
 
 
 def _source(path: Path) -> str:

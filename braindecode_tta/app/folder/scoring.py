@@ -12,7 +12,7 @@ from ...hypnograms.scoring import Scoring
 from ...hypnograms.stages import UNSCORED, Vocabulary, as_number, meanings, stage_of_word
 from ...hypnograms.timed import TimedRecording
 from ...hypnograms.timeline import EPOCH_LENGTHS
-from ...report.night import Night
+from ...report.night import Information, Night
 
 
 def score(
@@ -36,7 +36,9 @@ def score(
     inside, own = timed.own_scoring(Vocabulary(words)), Path("its own annotations")
     has_own = all(groups) and any(stage != UNSCORED for *_, stage in inside.stages)
     if has_own and paths:
-        notes.append("The stages among its own annotations are not used, as it has a hypnogram.")
+        notes.append(
+            Information("The stages among its own annotations are not used, as it has a hypnogram.")
+        )
     for path in [own] if has_own and not paths else paths:
         try:
             scoring, length = inside, EPOCH_LENGTHS[0]

@@ -33,10 +33,13 @@ class Setup:
     stager: Yasa | Results | None = None
     # Further stagers, with which the probabilities are averaged.
     partners: tuple["Setup | Yasa | Results", ...] = ()
+    # What to call it beside those.
+    name: str = "the network"
 
     def identity(self) -> Any:
         """Give all settings that a result depends on."""
         own = vars(self) | {"recipe": vars(self.recipe), "stager": _identity(self.stager)}
+        del own["name"]
         return own | {"partners": list(map(_identity, self.partners))}
 
     def files(self, recording: Path) -> list[Path]:

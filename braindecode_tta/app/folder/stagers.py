@@ -5,22 +5,20 @@ Each gives probabilities for a recording's epochs, with NaN for one that it has 
 
 import logging
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import mne
 import numpy as np
 from scipy.signal import resample_poly
 
-from ...hypnograms.excel import sheets
-from ...hypnograms.stages import PROBABILITY, STAGES, as_number, simplified, stage_of_word
-from ...hypnograms.text import Row, decoded, rows_of
+from ...hypnograms.stages import STAGES, stage_of_word
 from ...hypnograms.timed import TimedRecording
 from ...inputs.readers import Recorded
 from ...inputs.roles import Lead, montage
+from ...report.night import Information
 from ...utils.checks import import_extra
+from .probabilities import does_not_fit, laid, probability_table
 from .scoring import read_for
 
 # YASA's rate, and the length of its epochs.
@@ -79,7 +77,8 @@ class Yasa:
         logging.getLogger("yasa").setLevel(logging.ERROR)
         with mne.use_log_level("error"):
             table = import_extra("yasa", "yasa").SleepStaging(raw, **names).predict().proba
-        notes.append(f"YASA {self.version} read {', '.join(leads[kind].name for kind in signals)}.")
+        read = ", ".join(leads[kind].name for kind in signals)
+        notes.append(Information(f"YASA {self.version} read {read}."))
         return table.rename(columns=stage_of_word)[list(STAGES)].to_numpy(float), notes
 
     def _leads(self, timed: TimedRecording) -> dict[str, Lead]:
@@ -138,7 +137,7 @@ class Results:
         self, path: Path, timed: TimedRecording, onsets: np.ndarray, reading: dict
     ) -> tuple[np.ndarray, list[str]]:
         """Give the probabilities of the five stages, and what to tell."""
-        tables = {file: _probability_table(file) for file in self.files(path)}
+        tables = {file: probability_table(file) for file in self.files(path)}
         # A program may write both its probabilities and its stages.
         files = [file for file, table in tables.items() if table] or list(tables)
         if not files:
@@ -146,7 +145,7 @@ class Results:
         if len(files) > 1:
             raise ValueError(f"{', '.join(map(str, files))} are all results for it. Keep one.")
         if table := tables[files[0]]:
-            return _laid(files[0], *table, timed, onsets), []
+            return laid(files[0], *table, timed, onsets, reading), []
         length = timed.preparation.duration
         scoring, epoch_length = read_for(
             files[0], reading["codes"] or {}, reading["column"], timed, length
@@ -159,119 +158,5 @@ class Results:
             and min(abs(end - whole) for whole in (timed.timeline.duration, timed.timeline.stored))
             > 2 * length
         ):
-            raise _does_not_fit(files[0], round(end / length), len(onsets))
+            raise does_not_fit(files[0], round(end / length), len(onsets))
         return np.r_[np.eye(len(STAGES)), np.full((1, len(STAGES)), np.nan)][stages], []
-
-
-def _probability_table(path: Path) -> tuple[list[str], list[Row]] | None:
-    """Give the headings and the rows of a table of probabilities; None for any other file."""
-    no_headings = ValueError(
-        f"{path} has columns of probabilities with no headings, so nothing says which is which "
-        "stage. Save it as CSV with a first line such as W,N1,N2,N3,REM, in the order that it has."
-    )
-    if path.suffix.lower() == ".npy":
-        values = np.load(path, mmap_mode="r", allow_pickle=False)
-        if (
-            values.dtype.kind == "f"
-            and np.squeeze(values).ndim == 2
-            and 2 < min(np.squeeze(values).shape) < 7
-        ):
-            raise no_headings
-    if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx"):
-        return None
-    try:
-        data = path.read_bytes()
-        rows = (
-            next(iter(sheets(data).values()))
-            if data.startswith(b"PK")
-            else rows_of(decoded(data))[0]
-        )
-    except ValueError:  # it is then read as a hypnogram, whose reader names the cause
-        return None
-    if not rows:
-        return None
-    last = [as_number(cell) for cell in rows[-1].cells]
-    shares = [value for value in last if value is not None and 0 <= value <= 1]
-    for number, row in enumerate(rows[:20]):
-        stages = [_stage_of_heading(cell) for cell in row.cells]
-        if (
-            len(set(stages) & set(STAGES)) > 2
-            and len(shares) + last.count(None) > 2
-            and not set(rows[-1].cells) <= {*row.cells}
-        ):
-            return row.cells, rows[number + 1 :]
-    if len(shares) > 3 and any(0 < share < 1 for share in shares) and abs(sum(shares) - 1) < 0.03:
-        raise no_headings
-    return None
-
-
-def _stage_of_heading(heading: str) -> str | None:
-    return stage_of_word(heading) or stage_of_word(PROBABILITY.sub("", heading))
-
-
-def _laid(
-    path: Path, headings: Sequence[str], rows: list[Row], timed: TimedRecording, onsets: np.ndarray
-) -> np.ndarray:
-    """Put a table's rows on a recording's epochs: by their onsets, or else by their number."""
-    stages, words = list(map(_stage_of_heading, headings)), list(map(simplified, headings))
-    if any(stages.count(stage) != 1 for stage in STAGES):
-        raise ValueError(
-            f"{path} must have one column for each of {STAGES}, and has {list(headings)}."
-        )
-    values = np.array(
-        [[as_number(row[stages.index(s)]) for s in STAGES] for row in rows], float
-    ).reshape(-1, 5)
-    is_blank = np.array(
-        [
-            all(row[stages.index(s)].lower() in ("", "nan", "n/a", "na") for s in STAGES)
-            for row in rows
-        ],
-        bool,
-    )
-    is_sound = (values >= 0).all(1) & (np.abs(values.sum(1) - 1) < 0.03)
-    for row in (rows[k] for k in np.flatnonzero(~is_sound & ~is_blank)[:1]):
-        raise ValueError(
-            f"{path}, line {row.line}: its probabilities do not lie from 0 to 1 and sum to 1."
-        )
-    values /= values.sum(1, keepdims=True)
-    if "stage" in words:  # what the other stager has left unscored stays so
-        values[[stage_of_word(row[words.index("stage")]) == "unscored" for row in rows]] = np.nan
-    places = _places(path, words, rows, timed, onsets)
-    return np.r_[values, np.full((1, len(STAGES)), np.nan)][places]
-
-
-def _places(
-    path: Path, words: list[str], rows: list[Row], timed: TimedRecording, onsets: Any
-) -> np.ndarray:
-    """Give the row of each epoch, or -1."""
-    length, stored = timed.preparation.duration, onsets - timed.paused_before(onsets)
-    column = next(
-        (k for k, word in enumerate(words) if re.fullmatch("onset(s|sec|seconds)?", word)), None
-    )
-    if column is not None:
-        times = [as_number(row[column]) for row in rows]
-        at = {round(time, 1): k for k, time in enumerate(times) if time is not None}
-        places = np.array([at.get(round(onset, 1), -1) for onset in onsets.tolist()])
-        if (places < 0).sum() > 1 or len(rows) > timed.timeline.duration / length + 1:
-            raise _does_not_fit(
-                path, len(rows), len(onsets), f", of which it has {(places >= 0).sum()} onsets"
-            )
-        return places
-    for column in (k for k, word in enumerate(words) if word in ("", "epoch", "index")):
-        numbers = np.array([as_number(row[column]) for row in rows], float)
-        if np.isfinite(numbers).all() and (np.diff(numbers) != 1).any():
-            raise ValueError(
-                f"{path} has epochs that are missing or out of order. Sort it by epoch."
-            )
-    # It may have left out the pauses, as MNE does, and may have a row for a last part of an epoch.
-    for times, duration in ((onsets, timed.timeline.duration), (stored, timed.timeline.stored)):
-        if 0 <= len(rows) - int(duration / length + 1e-6) <= 1:
-            return np.rint(times / length).astype(int).clip(max=len(rows) - 1)
-    raise _does_not_fit(path, len(rows), len(onsets))
-
-
-def _does_not_fit(path: Path, n_rows: int, n_epochs: int, more: str = "") -> ValueError:
-    return ValueError(
-        f"The length of {path} does not fit: it has {n_rows} epochs, and the recording has "
-        f"{n_epochs}{more}. Check that they belong together, and have epochs of one length."
-    )

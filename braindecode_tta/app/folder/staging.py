@@ -16,7 +16,7 @@ from ...hypnograms.timed import TimedRecording
 from ...inputs import Windows
 from ...inputs.scaling import scaled
 from ...models.pretrained import notice_for
-from ...report.night import Night
+from ...report.night import Information, Night
 from ...supervised.labels import kappa
 from ...supervised.review.given import measured
 from ...supervised.review.kernels import KERNEL
@@ -28,6 +28,8 @@ from .setup import Setup
 _HIGHEST = 25
 # A fall in kappa by this much is named. Where adapting cost the starter 17 points, it was 0.04.
 _LOWERED = 0.02
+# The epochs that a class must have for its spectrum to count, and the longest gaps that are named.
+_FEWEST, _N_GAPS = 10, 5
 
 
 def stage(path: Path, name: str, setup: Setup, hypnograms: list[Path], reading: dict) -> Night:
@@ -43,12 +45,15 @@ def stage(path: Path, name: str, setup: Setup, hypnograms: list[Path], reading: 
         night.for_review = _measured(windows, setup.layout.sfreq or 0)
         night.for_review |= {"unit": setup.unit, "kernel": KERNEL}
         night.for_review["order"] = setup.recipe.order
+        _check_assumed_names(night, setup)
         notes += _join_partners(night, path, setup, timed, reading)
         notes += night.take_clock(timed.timeline.start, timed.timeline.first_time, timed.events)
+        notes += _gaps_in_words(night, timed)
         night.utc_offset, night.paused = timed.timeline.utc_offset, timed.paused_before(onsets)
         notes += score(night, timed, hypnograms, **reading)
         night.summary |= night.results()
     notes += [str(item.message) for item in caught if item.category is UserWarning]
+    night.summary["information"] = [str(note) for note in notes if isinstance(note, Information)]
     night.summary["notes"] = with_options(" ".join(dict.fromkeys(notes)))
     return night
 
@@ -94,6 +99,42 @@ def _staged(
     return outcome, [*timed.warnings, *outcome.warnings, *said, *complaints]
 
 
+def _check_assumed_names(night: Night, setup: Setup) -> None:
+    """Refuse to call numbered classes stages if the one that would be N3 is not the slowest."""
+    if not setup.are_names_assumed or night.summary["verdict"] != "sound":
+        return
+    assert night.for_review is not None
+    power, classes = night.for_review["spectrogram"].astype(float), night.classes(night.adapted)
+    hertz = np.linspace(0, night.for_review["highest"], power.shape[1])
+    ratios = power[:, (hertz >= 0.5) & (hertz <= 4)].mean(1) - power[:, hertz > 4].mean(1)
+    slowness = {
+        k: np.median(ratios[classes == k]) for k in range(5) if (classes == k).sum() >= _FEWEST
+    }
+    slowest, deep = max(slowness, key=slowness.__getitem__), STAGES.index("N3")
+    if deep in slowness and slowest != deep:
+        raise ValueError(
+            f"The network's classes have no names, and are not W, N1, N2, N3 and REM in that "
+            f"order: here class {slowest} has the slowest EEG, and not class {deep}. Name them in "
+            "the order of its outputs with --labels."
+        )
+
+
+def _gaps_in_words(night: Night, timed: TimedRecording) -> list[str]:
+    """Say which channel had no signal, and when."""
+    edges = np.flatnonzero(np.diff(night.bad, prepend=False, append=False)).reshape(-1, 2)
+    if not len(edges):
+        return []
+    longest = edges[np.sort(np.argsort(edges[:, 0] - edges[:, 1], kind="stable")[:_N_GAPS])]
+    spans = [
+        f"from {night.time_of(night.onsets[first])} to "
+        + night.time_of(night.onsets[stop - 1] + night.duration)
+        for first, stop in longest
+    ]
+    if len(edges) > _N_GAPS:
+        spans.append(f"and in {len(edges) - _N_GAPS} shorter stretches")
+    return [f"{', '.join(timed.preparation.labels)} has no usable signal {', '.join(spans)}."]
+
+
 def _join_partners(
     night: Night, path: Path, setup: Setup, timed: TimedRecording, reading: dict
 ) -> list[str]:
@@ -134,6 +175,13 @@ def _join_partners(
         both & (c != night.adapted.argmax(1)) for c, both in zip(classes, shared, strict=True)
     ]
     night.for_review["differs"] = np.flatnonzero(np.any(differs, axis=0))
+    night.for_review["choices"] = [
+        ((setup.stager or setup).name, night.classes(night.adapted)),
+        *(
+            (partner.name, np.where(both, own, -1))
+            for partner, own, both in zip(setup.partners, classes, shared, strict=True)
+        ),
+    ]
     night.adapted = np.nanmean([night.adapted, *theirs], axis=0)
     return notes
 

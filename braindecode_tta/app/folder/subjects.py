@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from . import tables
 from .finding import real_path
@@ -12,6 +13,8 @@ from .ownership import publish
 
 # What a night must have to count as one of the people that a lab is learnt from.
 ENOUGH_ANSWERS = 30
+
+_Key = TypeVar("_Key")
 
 
 def named_in_bids(path: Path) -> str:
@@ -43,9 +46,15 @@ def read_subjects(
         if not paths:
             say(f"{table}, line {line}: no recording is called {row['recording']!r}.")
         for path in paths:
-            if found.setdefault(path, row["subject"]) != row["subject"]:
+            if _loosely(found.setdefault(path, row["subject"])) != _loosely(row["subject"]):
                 raise ValueError(f"{table}, line {line}: {path} has another subject further up.")
-    return found
+    return in_one_spelling(found)
+
+
+def in_one_spelling(subjects: Mapping[_Key, str]) -> dict[_Key, str]:
+    """Write each person as they are first written, so that "Anna" and "anna" are one."""
+    first: dict[str, str] = {}
+    return {key: first.setdefault(_loosely(name), name) for key, name in subjects.items()}
 
 
 def _meant(written: str, recordings: Sequence[Path]) -> list[Path]:
@@ -68,7 +77,7 @@ def _meant(written: str, recordings: Sequence[Path]) -> list[Path]:
 
 def _loosely(name: str) -> str:
     """MacOS stores an accent apart from its letter, and a spreadsheet may harden a space."""
-    return unicodedata.normalize("NFKC", name).casefold()
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 class Subjects:
@@ -76,7 +85,7 @@ class Subjects:
 
     def __init__(self, hidden: Path) -> None:
         self._path = hidden / "subjects.json"
-        self._known: dict[str, str] = (
+        self._known: dict[str, str] = in_one_spelling(
             json.loads(self._path.read_text()) if self._path.exists() else {}
         )
 
@@ -86,5 +95,5 @@ class Subjects:
 
     def keep(self, by_content: Mapping[str, str]) -> None:
         """Remember more of them."""
-        self._known |= by_content
+        self._known = in_one_spelling({**self._known, **by_content})
         publish(self._path, json.dumps(self._known).encode(), self._path.parent)

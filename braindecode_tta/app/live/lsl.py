@@ -58,7 +58,10 @@ class LiveRun:
             self._files = files = LiveFiles(self._out, self._setup)
             for message in (*files.notes, f"Waiting for the stream {self._name!r}."):
                 self._say(message)
-            seen = None
+            seen, has_ended = None, threading.Event()
+            if self._markers:
+                watch = self._markers.keep_connected
+                threading.Thread(target=watch, args=[has_ended], daemon=True).start()
             try:
                 while not stop.is_set():
                     # A second search could miss the successor that the last one has just found.
@@ -67,6 +70,7 @@ class LiveRun:
                         seen = self._follow(*inlet, stop)
                         self._release(self._stamps.settle())
             finally:
+                has_ended.set()
                 if self._stream is not None:
                     self._write(self._stream.flush())
                     retry_on_permission_error(self._save)

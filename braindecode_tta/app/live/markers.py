@@ -1,13 +1,13 @@
 """Labels from an LSL marker stream, each for the window that its time stamp falls in."""
 
-import time
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from ...stream import Stream
 from ..folder.setup import Setup
 
-# The seconds between two searches for the marker stream, while it is not there.
+# The seconds between two searches for the marker stream, or two readings of its clock.
 _SEARCH_EVERY = 1.0
 
 
@@ -18,11 +18,23 @@ class Markers:
         self._lsl, self._name, self._duration, self._say = lsl, name, setup.duration, say
         self._names = setup.names
         self._inlet: Any = None
-        self._offset, self._searched_at = 0.0, -_SEARCH_EVERY
+        self._offset = 0.0
         # The stamp, on this machine's clock, and the text of each marker that is not told yet.
         self._waiting: list[tuple[float, str]] = []
         self._refused: set[str] = set()
         say(f"Waiting for labels from the marker stream {name!r}.")
+
+    def keep_connected(self, stop: threading.Event) -> None:
+        """Find the stream and follow its clock. Both take time: run this in a thread."""
+        while not stop.is_set():
+            try:
+                if (inlet := self._inlet) is None:
+                    self._connect()
+                else:
+                    self._offset = inlet.time_correction(2)
+            except (TimeoutError, RuntimeError) as error:
+                self._say_once(f"The marker stream {self._name!r} does not answer ({error}).")
+            stop.wait(_SEARCH_EVERY)
 
     def tell(self, stream: Stream, segments: Sequence[dict[str, Any]]) -> None:
         """Give a stream the labels of the windows that it has. ``segments`` tie it to the clock."""
@@ -48,29 +60,36 @@ class Markers:
                 self._say(f"The window at {position * self._duration:g} s is labelled {label}.")
 
     def _pulled(self) -> list[tuple[float, str]]:
-        try:
-            if self._inlet is None and time.monotonic() - self._searched_at > _SEARCH_EVERY:
-                self._connect()
-            samples, stamps = self._inlet.pull_chunk(0.0) if self._inlet else ((), ())
-        except (TimeoutError, RuntimeError) as error:
-            self._say(
-                f"The marker stream {self._name!r} does not answer ({error}). Waiting for it."
-            )
-            self._inlet = None
-            return []
-        texts = [row[0] if isinstance(row[0], str) else f"{row[0]:g}" for row in samples]
-        return [(float(t) + self._offset, text) for t, text in zip(stamps, texts, strict=True)]
+        found = []
+        # One at a time, since a marker that cannot be decoded would take a whole chunk with it.
+        while (inlet := self._inlet) is not None:
+            try:
+                sample, stamp = inlet.pull_sample(0.0)
+            except UnicodeDecodeError:
+                self._say_once("A marker is not UTF-8, and is passed over.")
+                continue
+            except (TimeoutError, RuntimeError):
+                self._say(f"The marker stream {self._name!r} went away. Waiting for it.")
+                self._inlet = None
+                break
+            if stamp is None:
+                break
+            text = sample[0] if isinstance(sample[0], str) else f"{sample[0]:g}"
+            found.append((float(stamp) + self._offset, text))
+        return found
 
     def _connect(self) -> None:
-        found, self._searched_at = (
-            self._lsl.resolve_streams(0.05, name=self._name),
-            time.monotonic(),
-        )
-        if found:
+        if found := self._lsl.resolve_streams(0.5, name=self._name):
             inlet = self._lsl.StreamInlet(found[0], recover=False)
             inlet.open_stream(2)
-            self._inlet, self._offset = inlet, inlet.time_correction(2)
+            self._offset = inlet.time_correction(2)
+            self._inlet = inlet
             self._say(f"Taking labels from {self._name!r}.")
+
+    def _say_once(self, message: str) -> None:
+        if message not in self._refused:
+            self._refused.add(message)
+            self._say(message)
 
 
 def window_at(stamp: float, segments: Sequence[dict[str, Any]], duration: float) -> int | None:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...hypnograms.stages import as_number
+from ..answers.checks import BLIND
+from ..answers.disputes import SETTLED, opinions_in
 from ..answers.log import Entry
 from ..answers.reviewed import AUDIT_SIZE, OPEN, Reviewed
 
@@ -14,7 +16,7 @@ class ConflictError(ValueError):
     """The page showed something that is no longer so."""
 
 
-def entry_for(night: Reviewed, request: dict[str, Any], scorer: str) -> Entry:
+def entry_for(night: Reviewed, request: dict[str, Any], scorer: str, has_seen: bool) -> Entry:
     """Check a request against the night as it is now, and give its row."""
     action, revision = str(request.get("action")), whole(request.get("revision"), "revision")
     if request.get("key") != night.key:
@@ -33,8 +35,10 @@ def entry_for(night: Reviewed, request: dict[str, Any], scorer: str) -> Entry:
     if check is None and action == "audit":
         return night.new_check(AUDIT_SIZE, "page")
     if check is None and action == "audit joined" and (theirs := night.check_to_join(scorer)):
-        return {"action": action, "via": "page", "about": theirs.id}
-    if check is None and action in ("finished", "reopened"):
+        return {"action": action, "via": "page" if has_seen else BLIND, "about": theirs.id}
+    if check is None and action == "finished":
+        return night.finishing()
+    if check is None and action == "reopened" and night.is_finished:
         return {"action": action, "via": "page"}
     raise ValueError(f"{action!r:.40} cannot be done now.")
 
@@ -59,21 +63,22 @@ def _answer(night: Reviewed, request: dict[str, Any], since: list[Entry], scorer
         if other["action"] == "answer" and night.position_at(as_number(other["onset"])) == position:
             raise ConflictError(
                 f"Epoch {other['epoch']} has just been answered elsewhere, by {other['scorer']}. "
-                "Yours was not taken: answer it again to replace theirs."
+                "Yours was not taken: look at theirs, and answer it again."
             )
-    is_disputed = len(set(night.opinions().get(position, {}).values())) > 1
-    return night.entry(position, stage, "settled" if is_disputed else "page")
+    return night.entry(position, stage, SETTLED if position in night.disputes() else "page")
 
 
 def _undo_or_redo(night: Reviewed, action: str, scorer: str) -> Entry:
     step = night.last_step(scorer) if action == "undo" else night.last_undone(scorer)
     if step is None:
+        night.require_open([{"action": action}])
         raise ValueError(f"You have no step to {action}.")
     stage = step["stage"]
     if action == "undo" and step["action"] == "answer":
         # It shows the stage that holds again, for those who read each epoch's last row.
-        others = [e for e in night.entries if e["action"] == "answer" and e["id"] != step["id"]]
-        stage = next((e["stage"] for e in reversed(others) if e["onset"] == step["onset"]), "")
+        others = (answer for answer in night.answers if answer[0]["id"] != step["id"])
+        held = opinions_in(others).get(night.position_at(as_number(step["onset"])))  # type: ignore[arg-type]
+        stage = night.labels[held.stage] if held else ""
     kept = {name: step[name] for name in ("epoch", "onset", "duration", "via")}
     return kept | {"stage": stage, "action": action, "about": step["id"]}
 

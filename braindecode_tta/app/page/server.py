@@ -128,6 +128,13 @@ def make_app(study: Study, sources: Sources, scorer: str, token: str) -> Flask:
             names.update({views.id_of(stem): name for stem, name in study.nights().items()})
         return names.get(night) or abort(404, "This folder has no such night.")
 
+    def shown(name: str) -> dict[str, Any]:
+        state = views.state(study.reviewed(name), scorer)
+        if "classes" in state:
+            with suppress(OSError):  # a folder that takes no writing takes no check either
+                study.note_seen(name, scorer)
+        return state
+
     @lru_cache(2)
     def traces_of(name: str, _key: str) -> Traces:
         night = study.reviewed(name)
@@ -158,14 +165,18 @@ def make_app(study: Study, sources: Sources, scorer: str, token: str) -> Flask:
     @app.get("/nights")
     @in_turn
     def nights() -> dict:
-        return views.nights(study, scorer)
+        return views.nights(study, sources, scorer)
 
     @app.get("/nights/<night>")
     @in_turn
     def opened(night: str) -> dict:
         reviewed = study.reviewed(name := name_of(night, is_opening=True))
         found = views.night(reviewed, study.records.stem(name))
-        found["state"] = views.state(reviewed, scorer)
+        # Whoever opens a night to join its check is sent none of its stages.
+        is_joining = "join" in request.args and reviewed.check_to_join(scorer) is not None
+        found["state"] = (
+            {"revision": len(reviewed.log), "can_join": True} if is_joining else shown(name)
+        )
         traces_of.cache_clear()  # the recording may have moved or changed
         try:
             traces = traces_of(name, reviewed.key)
@@ -177,24 +188,32 @@ def make_app(study: Study, sources: Sources, scorer: str, token: str) -> Flask:
     @app.get("/nights/<night>/state")
     @in_turn
     def state(night: str) -> dict:
-        return views.state(study.reviewed(name_of(night)), scorer)
+        return shown(name_of(night))
 
     @app.get("/nights/<night>/epochs/<int:position>")
     @in_turn
     def epoch(night: str, position: int) -> dict:
         reviewed = study.reviewed(name := name_of(night))
         onset = float(reviewed.night.onsets[whole(position, "position", len(reviewed.given))])
-        found = {"onset": onset, "time": views.time_of(reviewed, onset)}
+        found = {"onset": onset, "time": reviewed.night.time_of(onset)}
         if not (channels := request.args.getlist("channel")):
             return found
         is_filtered = "raw" not in request.args
-        return found | traces_of(name, reviewed.key).around(onset, channels, is_filtered)
+        try:
+            if not traces_of(name, reviewed.key).path.exists():
+                traces_of.cache_clear()  # it may have moved to a folder that is searched
+            return found | traces_of(name, reviewed.key).around(onset, channels, is_filtered)
+        except OSError as error:
+            traces_of.cache_clear()
+            return found | {"trouble": in_words(error)}
 
     @app.post("/nights/<night>")
     @in_turn
     def act(night: str) -> dict:
-        with study.changing(name_of(night, is_opening=True)) as reviewed:
-            entry, before = entry_for(reviewed, _posted(), scorer), reviewed.classes
+        name, posted = name_of(night, is_opening=True), _posted()
+        has_seen = posted.get("action") == "audit joined" and study.has_seen(name, scorer)
+        with study.changing(name) as reviewed:
+            entry, before = entry_for(reviewed, posted, scorer, has_seen), reviewed.classes
             trouble = study.add(reviewed, [entry], scorer)
         renewal.soon()
         step = next((e for e in reviewed.log if e["id"] == entry.get("about")), entry)

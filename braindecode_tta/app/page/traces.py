@@ -50,6 +50,7 @@ class Traces:
     def __init__(
         self, path: Path, unit: str | None, staged: tuple[str, ...], duration: float
     ) -> None:
+        self.path = path
         self._recorded = recorded = open_recording(path)
         channels, self._duration = recorded.channels, duration
         # Each channel's microvolts by --unit, for those that were staged or have no good unit.

@@ -11,12 +11,13 @@ from ...hypnograms.stages import STAGES, from_the_top
 from ...report.verdicts import MEANINGS, VERDICTS
 from ...supervised.labels import ENOUGH_PEOPLE
 from ..answers import lists, log
-from ..answers.checks import best_of
+from ..answers.checks import latest_complete
 from ..answers.exports import FORMATS, remark_on
-from ..answers.reviewed import RECENT, Reviewed
+from ..answers.reviewed import OPEN, RECENT, Reviewed
 from ..answers.study import Study
 from ..folder.ownership import sha
 from ..folder.records import HIDDEN
+from ..folder.sources import Sources
 from ..folder.subjects import ENOUGH_ANSWERS, Subjects
 from ..study.summary import failures, mixed_versions
 
@@ -37,10 +38,13 @@ def id_of(stem: str) -> str:
     return sha(stem.encode(errors="backslashreplace"))[:16]
 
 
-def nights(study: Study, scorer: str) -> dict[str, Any]:
+def nights(study: Study, sources: Sources, scorer: str) -> dict[str, Any]:
     """List the nights, doubtful ones first and finished ones last."""
     subjects = Subjects(study.path / HIDDEN)
     rows = [_listed(study, stem, name, subjects, scorer) for stem, name in study.nights().items()]
+    names = sources.names() if any(row["has_moved"] for row in rows) else set()
+    for row in rows:
+        row["has_moved"] &= Path(row["source"]).name not in names
     rows.sort(key=lambda row: (row["review"] == "finished", list(VERDICTS).index(row["verdict"])))
     ready = {row["person"] for row in rows if (row["n_answered"] or 0) >= ENOUGH_ANSWERS}
     troubles = *study.records.damaged.values(), *failures(study), mixed_versions(study)
@@ -64,6 +68,9 @@ def _listed(study: Study, stem: str, name: str, subjects: Subjects, scorer: str)
     is_checking, checks = me in row.get("checking", ()), row.get("checks", ())
     subject = subjects.of(record)
     complete = [check for check in checks if check["is_complete"]]
+    notes = " ".join(filter(None, (own.get("notes"), staged.get("notes"))))
+    for information in staged.get("information", ()):
+        notes = notes.replace(information, "")
     return {
         "id": id_of(stem),
         "name": stem,
@@ -71,13 +78,15 @@ def _listed(study: Study, stem: str, name: str, subjects: Subjects, scorer: str)
         **{key: row.get(key) for key in ("verdict", "start_time", "review", "n_answered")},
         "subject": subject,
         "person": subject or record.get("content"),
-        "notes": " ".join(filter(None, (own.get("notes"), staged.get("notes")))),
+        "notes": notes.strip(),
+        "information": " ".join(staged.get("information", ())),
         "source": record["source"],
         "has_moved": not Path(record["source"]).exists(),
         "is_checking": is_checking,
         "n_disputed": row.get("n_disputed", 0),
         "can_join": not is_checking
         and any(me not in [s["name"] for s in c["scorers"]] for c in complete[-1:]),
+        "has_seen": bool(complete) and study.has_seen(name, scorer),
         "statistics": [] if is_checking else _statistics(row),
         "audit": {k: row[f"audit_{k}"] for k in ("n", "accuracy", "low", "high")}
         if "audit_n" in row
@@ -96,6 +105,7 @@ def night(reviewed: Reviewed, stem: str) -> dict[str, Any]:
         "verdict": own.summary["verdict"],
         "meaning": MEANINGS[own.summary["verdict"]],
         "warnings": own.summary["notes"],
+        "has_faults": own.summary["notes"] != " ".join(own.summary.get("information", ())),
         "classes": own.names,
         "keys": [keys[n] if is_staged else _KEYS[k : k + 1] for k, n in enumerate(own.names)],
         "levels": list(map(from_the_top(own.names).index, own.names)),
@@ -117,7 +127,7 @@ def state(reviewed: Reviewed, scorer: str) -> dict[str, Any]:
         "can_undo": reviewed.last_step(scorer) is not None,
         "can_redo": reviewed.last_undone(scorer) is not None,
         "lights": [
-            t if t is None else [t, time_of(reviewed, t)] for t in (own.lights.off, own.lights.on)
+            t if t is None else [t, own.time_of(t)] for t in (own.lights.off, own.lights.on)
         ],
         "has_own_lights": [reviewed.has_own_lights(f"lights {state}") for state in ("off", "on")],
         "notes": reviewed.notes,
@@ -125,12 +135,14 @@ def state(reviewed: Reviewed, scorer: str) -> dict[str, Any]:
     if check is not None:
         left, size = reviewed.to_answer(check, scorer), len(check.audit.positions)
         return found | {"asked": left[0], "audit": [size - len(left), size]}
-    row, best, labels = reviewed.row(), best_of(reviewed.checks), reviewed.labels
+    row, best, labels = reviewed.row(), latest_complete(reviewed.checks), reviewed.labels
     checks = [
-        check | {"is_of_now": check["staging"] == reviewed.staging} for check in row["checks"]
+        check | {"is_of_now": reviewed.is_of_now(check["staging"])} for check in row["checks"]
     ]
+    choices = reviewed.parts.get("choices", ())
+    asked = [] if reviewed.is_finished else reviewed.review.ask(1).tolist()
     return found | {
-        "asked": next(iter(reviewed.review.ask(1).tolist()), None),
+        "asked": next(iter(asked), None),
         "classes": reviewed.classes.tolist(),
         "sources": reviewed.sources().tolist(),
         "n_answered": row["n_answered"],
@@ -144,15 +156,13 @@ def state(reviewed: Reviewed, scorer: str) -> dict[str, Any]:
             [position, ", ".join(f"{who} says {labels[stage]}" for who, stage in opinions.items())]
             for position, opinions in reviewed.disputes().items()
         ],
-        "differs": np.asarray(reviewed.parts.get("differs", ()), int).tolist(),
-        "is_finished": row["review"] == "finished",
+        "differs": [
+            [position, ", ".join(f"{who} says {labels[own[position]]}" for who, own in choices)]
+            for position in np.asarray(reviewed.parts.get("differs", ()), int).tolist()
+            if reviewed.given[position] == OPEN
+        ],
+        "is_finished": reviewed.is_finished,
     }
-
-
-def time_of(reviewed: Reviewed, seconds: float) -> str:
-    """Give the clock time or, where that is unknown, the time from the start."""
-    minutes, rest = divmod(round(seconds), 60)
-    return reviewed.night.clock(seconds) or f"+{minutes // 60}:{minutes % 60:02}:{rest:02}"
 
 
 def _statistics(row: dict[str, Any]) -> list[str]:

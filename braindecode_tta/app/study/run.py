@@ -12,7 +12,7 @@ from ...report.night import Night
 from ...utils import storage
 from ...utils.parallel import in_parallel
 from ..answers import lists
-from ..answers.study import Study
+from ..answers.study import REMOVED, Study
 from ..folder import tables
 from ..folder.finding import real_path
 from ..folder.ownership import locked, remove_drafts, set_aside, sha_of
@@ -64,6 +64,21 @@ class Folder:
             {key: who for path, who in found.items() if (key := contents[path])}
         )
 
+    def not_removed(self, nights: Mapping[Path, list[Path]]) -> dict[Path, list[Path]]:
+        """Pass over the recordings that were taken out of this folder, but for a twin in it."""
+        if not (self._path / REMOVED).is_dir():
+            return dict(nights)
+        sources, kept = {self._records[name]["source"] for name in self._records}, {}
+        for path, hypnograms in nights.items():
+            origin = Origin.of(path, [], "")
+            if origin.source not in sources and (note := self._study.removal_of(origin.content)):
+                self._say(
+                    f"{path} was removed, and is passed over. To bring it back, delete {note}."
+                )
+            else:
+                kept[path] = hypnograms
+        return kept
+
     def run(self, nights: Mapping[Path, list[Path]], n_jobs: int = 1) -> Iterator[dict[str, Any]]:
         """Stage recordings, each with its hypnograms, and yield their rows of the summary."""
         if not n_jobs:
@@ -72,6 +87,7 @@ class Folder:
             path: Origin.of(path, own + self._setup.files(path), self._settings)
             for path, own in nights.items()
         }
+        self._records.given = {own.source: own.content for own in origins.values() if own.content}
         current = {path: self._records.current(path, origin) for path, origin in origins.items()}
         tasks = [
             partial(_attempt, path, self._setup, hypnograms, self._reading)
@@ -104,7 +120,9 @@ class Folder:
         run = {"rows": rows, "settings": self._settings, "with_report": with_report}
         run |= described(self._setup)
         storage.write(self._hidden / "last.run", "run", run)
-        summary.write(self._study, run, with_report)
+        for row in summary.write(self._study, run, with_report):
+            if row.get("left_out"):
+                self._say(f"{row['recording']} is left out of the cohort. {row['left_out']}")
         if mixed := summary.mixed_versions(self._study):
             self._say(mixed)
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from statistics import median
 from typing import Any
 from uuid import uuid4
 
 from ..._version import __version__
 from ...hypnograms.statistics import STATISTICS
 from ...report.night import Night
-from ...supervised.review.cohort import UNCORRECTED, NightSums, cohort_table
+from ...supervised.review.cohort import FEWEST_CHECKED, UNCORRECTED, NightSums, cohort_table
 from ...utils import storage
 from ..answers.study import Study
 from ..folder import tables
@@ -24,11 +25,12 @@ _COLUMNS = (
     *("n_answered", "n_inferred", "kappa_reviewed"),
     *("audit_n", "audit_accuracy", "audit_low", "audit_high", "audit_staging"),
     *("subject", "scorers", "n_shared", "scorer_agreement", "agreement", "frozen_agreement"),
-    *("same_as", "version"),
+    *("n_disputed", "left_out", "same_as", "version"),
 )
 _OF_A_CHECK = (
     "time",
     "staging",
+    "state",
     "n_drawn",
     "n",
     "n_right",
@@ -37,6 +39,7 @@ _OF_A_CHECK = (
     "high",
     "n_shared",
     "n_alike",
+    "blind",
 )
 
 
@@ -84,22 +87,23 @@ def with_review(row: dict[str, Any], study: Study) -> dict[str, Any]:
     return row | own | {"notes": notes, "version": study.records[row["recording"]]["release"]}
 
 
-def write(study: Study, run: dict[str, Any], with_report: bool) -> None:
-    """Write the tables and, if it is wanted and out of date, the report. The folder is locked."""
+def write(study: Study, run: dict[str, Any], with_report: bool) -> list[dict[str, Any]]:
+    """Write the tables and, if it is wanted and out of date, the report; give the summary's rows.
+
+    The folder must be locked.
+    """
     files, rows = overviews_of(study.path), _whole_folder(study, run)
-    summary = _table(_COLUMNS, rows)
-    files.write("summary.tsv", summary, study.say)
     nights = [row for row in rows if "version" in row and not row.get("same_as")]
     cohort = _cohort(nights)
+    summary = _table(_COLUMNS, rows)
+    files.write("summary.tsv", summary, study.say)
     if cohort is not None:
-        files.write("cohort.tsv", _table(["statistic", *cohort, "note"], _noted(cohort)), study.say)
+        table = _table(["statistic", *cohort, "note"], _noted(cohort, nights))
+        files.write("cohort.tsv", table, study.say)
     else:
         files.place("cohort.tsv").unlink(missing_ok=True)
     checks = [
-        check
-        | {"recording": row["recording"], "scorers": ", ".join(s["name"] for s in check["scorers"])}
-        for row in nights
-        for check in row.get("checks", ())
+        _of_a_check(check, row["recording"]) for row in nights for check in row.get("checks", ())
     ]
     if checks:
         files.write("checks.tsv", _table(["recording", "scorers", *_OF_A_CHECK], checks), study.say)
@@ -109,12 +113,13 @@ def write(study: Study, run: dict[str, Any], with_report: bool) -> None:
     stamps = {row["recording"]: study.stamp(row["recording"]) for row in rows if "version" in row}
     stamp = sha(summary + repr([stamps, run["settings"], __version__]).encode())
     if files.is_claimed("report of", stamp) and files.place("report.html").exists():
-        return
+        return rows
     if with_report:
         files.write("report.html", _report(study, rows, run, cohort, stamps), study.say)
         files.claim("report of", stamp)
     elif not run["with_report"]:  # our own report would now be out of date
         files.place("report.html").unlink(missing_ok=True)
+    return rows
 
 
 def failures(study: Study) -> list[str]:
@@ -158,18 +163,50 @@ def _whole_folder(study: Study, run: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _cohort(nights: list[dict[str, Any]]) -> Any:
-    """Give the cohort's table, or None if no night has sleep stages."""
+    """Give the table of the usable nights, or None; note in each other row why it is left out."""
+    nights = [row for row in nights if "total_sleep_time" in row]
+    for row in nights:
+        row["left_out"] = _why_unusable(row)
+    lengths = [row["time_in_bed"] for row in nights if not row["left_out"]]
+    for row in nights:
+        if not row["left_out"] and row["time_in_bed"] < median(lengths) / 2:
+            row["left_out"] = "It is less than half as long as the usual night of this folder."
     sums = [
         NightSums(row["subject"] or (row["recording"],), row, row.get("corrected"))
         for row in nights
-        if "total_sleep_time" in row
+        if not row["left_out"]
     ]
     return cohort_table(sums) if sums else None
 
 
-def _noted(cohort: Any) -> list[dict[str, Any]]:
+def _why_unusable(row: dict[str, Any]) -> str:
+    if row["minutes_unscored"] > row["time_in_bed"] / 10:
+        return "More than a tenth of its time in bed is unscored."
+    if row["verdict"] != "sound" and not row.get("corrected"):
+        return f"Its verdict is {row['verdict']}, and it has no accuracy check."
+    return ""
+
+
+def _noted(cohort: Any, nights: list[dict[str, Any]]) -> list[dict[str, Any]]:
     rows = cohort.reset_index().to_dict("records")
-    return [row | {"note": "" if row["n_checked"] else UNCORRECTED} for row in rows]
+    left_out = ", ".join(row["recording"] for row in nights if row.get("left_out"))
+    for row in rows:
+        notes = [UNCORRECTED] if row["n_checked"] < FEWEST_CHECKED else []
+        if left_out:
+            notes.append(f"Left out, for the reasons in the summary: {left_out}.")
+        row["note"] = " ".join(notes)
+    return rows
+
+
+def _of_a_check(check: dict[str, Any], recording: str) -> dict[str, Any]:
+    scorers = check["scorers"]
+    row = check | {
+        "recording": recording,
+        "scorers": ", ".join(own["name"] for own in scorers),
+        "blind": ", ".join(own["name"] for own in scorers if own["is_blind"]),
+        "state": "complete" if check["is_complete"] else "stopped",
+    }
+    return row if check["is_complete"] else row | dict.fromkeys(("accuracy", "low", "high"))
 
 
 def _table(columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> bytes:

@@ -72,9 +72,8 @@ class Constants:
     # Where a tilt begins and ends, in Hz.
     tilt: tuple[float, float] = (7.5, 50)
 
-    # How sharply the weights follow the share explained: online, where its sample is smaller, and
-    # offline.
-    sharpness: tuple[float, float] = (15, 40)
+    # How sharply the weights follow the share explained: online after one horizon, and offline.
+    sharpness: tuple[float, float] = (25, 40)
     # A difference in the share explained that may be chance, over a night.
     chance: float = 0.03
     # What a guess must gain on top, as splitting one state in two explains something,
@@ -85,13 +84,19 @@ class Constants:
     level: float = 0.15
     # A setting is rounded to this, so that next to no correction is none.
     step: float = 0.05
+    # Online, a guess stays only while it explains this much more than the frozen network,
+    # or while a candidate leads by more than chance.
+    margin: float = 0.02
     # From this coverage on, predictions can tell whether the repairs were right.
     can_tell: float = 0.5
 
-    # Online, the candidates share this many forward passes for each window of a night.
-    online_effort: float = 0.65
+    # Online, the candidates share this many forward passes for each window: at first, and once
+    # the vote has had half a horizon to settle.
+    online_effort: tuple[float, float] = (1.0, 0.5)
     # One that lies this many times chance behind the best is no longer run.
     lost: float = 3
+    # ``chance`` holds for candidates that were run on this many windows of one horizon.
+    sample: int = 128
     # The windows that a candidate must have been tried on, to count.
     fewest_trials: int = 8
     # The windows between two votes are an eighth of the stream so far, within these bounds.

@@ -2,7 +2,7 @@
 
 from bisect import bisect
 from itertools import groupby
-from math import ceil
+from math import ceil, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -183,7 +183,8 @@ class OnlineCorrector(Corrector):
         tried = self._corrections()
         to_run = {column: own for column, own in tried.items() if own is not None}
         # The fewer are left, the more often each is run. After a night, all are run less.
-        effort = C.online_effort / (1 + self.last_vote // C.memory)
+        effort = C.online_effort[0 if self.last_vote < C.horizon // 2 else 1]
+        effort /= 1 + self.last_vote // C.memory
         spacing = min(max(ceil(len(to_run) / effort), 1), C.horizon // C.wait[0])
         if not len(rows := (is_open & (numbers % spacing == 0)).nonzero()[0]):
             return
@@ -255,11 +256,16 @@ class OnlineCorrector(Corrector):
             explained = self.predictions.explained(states, count, len(settings))
             self._note_evidence([outputs[:, 0], outputs[:, 1]], explained[:2])
         if np.isfinite(explained[2]):
-            chance, lead = self._chance * C.horizon / count, explained[2] - explained[1]
+            n_run, lead = np.count_nonzero(outputs[:, 2].any(1)), explained[2] - explained[1]
+            chance = self._chance * sqrt(C.horizon / count * C.sample / n_run)
             level_gap = self._level_gap(self.evidence, self.repairs)
             scores = explained[2:] - vote.penalties(settings, chance, outputs[:, 2], level_gap)
-            setting = vote.weighted_mean(settings, scores, offline=False)
+            # The scores' error falls with the root of the sample, and the weights sharpen alike.
+            setting = vote.weighted_mean(settings, scores * sqrt(count / C.horizon), offline=False)
             setting[vote.GUESSES] *= vote.soundness(explained[2:].max(), self._network.n_classes)
+            has_earned = explained[0] - explained[1] >= C.margin
+            if not has_earned and explained[2:].max() - explained[2] < chance:
+                setting[vote.GUESSES] = 0
             setting = vote.held_back(setting, coverage)
             self.predictions.drop_losers(scores, chance / coverage)
         # A flip is taken back, with no penalty, once the signal as recorded explains more.

@@ -1,6 +1,7 @@
 r"""The decoder that learns from labels. It serves a review, a stream and one person's calibration.
 
-With the network's probabilities p, and a regression f of the labels on each view v:
+With the network's probabilities p, and a regression f of the labels on each view v, of which
+the root of p is one:
 
 .. math:: Z = \tau \log p + \sum_v w_v \, G_v + \sqrt{p} \, B
 
@@ -10,6 +11,8 @@ labels' cross-entropy, in which G is that of left-out trials. So a view is used 
 show that it helps. Every class weighs alike there, and a penalty holds Z near log p.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
@@ -17,8 +20,8 @@ from scipy.special import log_softmax, softmax
 from .model import PRIOR_TRIALS, Ridge
 from .views import Scaling, Vectors
 
-# The penalties on (tau - 1)^2 / 2 and w^2 / 2, and on B^2 / 2.
-WEIGHT_PENALTY, CONFUSION_PENALTY = 10.0, 1.0
+# The penalties on (tau - 1)^2 / 2, on w^2 / 2, and on B^2 / 2.
+TRUST_PENALTY, VIEW_PENALTY, CONFUSION_PENALTY = 4.0, 10.0, 0.5
 # A probability counts as at least this, so that no class is beyond recall.
 _FLOOR = 1e-3
 
@@ -46,9 +49,9 @@ class LabelledDecoder:
         counts = Y.sum(0)
         s = (len(Y) / np.count_nonzero(counts) / counts[labels])[:, None]
         # For each view that follows the labels: its scaling, and G's weights and bias.
-        self._views: dict[str, tuple[Scaling, np.ndarray, np.ndarray]] = {}
-        terms = [np.log(p + _FLOOR)]
-        for name, scaling in scalings.items() if len(Y) > 2 else ():
+        self._views: dict[str, tuple[Callable, np.ndarray, np.ndarray]] = {}
+        terms, vectors = [np.log(p + _FLOOR)], vectors | {"answers": probabilities}
+        for name, scaling in (scalings | {"answers": np.sqrt}).items() if len(Y) > 2 else ():
             fit = (ridge := Ridge(scaling(vectors[name][rows]))).fit(Y)
             if fit.correlation > 0:
                 slope, middle = _slope(fit.left_out, Y), (s * fit.left_out).mean(0)
@@ -59,7 +62,7 @@ class LabelledDecoder:
 
     def __call__(self, vectors: Vectors, probabilities: np.ndarray) -> np.ndarray:
         """Correct the probabilities of any windows."""
-        terms = [np.log(probabilities + _FLOOR)]
+        terms, vectors = [np.log(probabilities + _FLOOR)], vectors | {"answers": probabilities}
         for name, (scaling, weights, bias) in self._views.items():
             terms.append(scaling(vectors[name]) @ weights + bias)
         Z = np.tensordot(self.weights, terms, 1) + np.sqrt(probabilities) @ self.confusions
@@ -80,7 +83,9 @@ def _combination(
     """Give (tau, w) and B, from terms of shape (n_terms, n, n_classes) and the labels' weights."""
     m, K = len(terms), Y.shape[1]
     prior = np.r_[1, np.zeros(m - 1 + K * K)]
-    penalties = np.r_[np.full(m, WEIGHT_PENALTY), np.full(K * K, CONFUSION_PENALTY)]
+    penalties = np.r_[
+        TRUST_PENALTY, np.full(m - 1, VIEW_PENALTY), np.full(K * K, CONFUSION_PENALTY)
+    ]
 
     def loss_and_gradient(theta: np.ndarray) -> tuple[float, np.ndarray]:
         Z = np.tensordot(theta[:m], terms, 1) + roots @ theta[m:].reshape(K, K)

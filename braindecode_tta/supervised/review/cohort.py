@@ -16,9 +16,10 @@ _SUMS = {
     "total_sleep_time": SLEEP,
 }
 STATISTICS = (*_SUMS, "sleep_efficiency")
+FEWEST_CHECKED = 2
 UNCORRECTED = (
-    "No night has an accuracy check, so these figures are uncorrected: a stager's and a review's "
-    "errors lean one way, and the intervals do not allow for that."
+    "Fewer than two people have an accuracy check, so these figures are uncorrected and have no "
+    "interval: a stager's and a review's errors lean one way, by an amount that only checks tell."
 )
 
 
@@ -50,6 +51,7 @@ def cohort_table(nights: Sequence[NightSums]) -> pd.DataFrame:
     Let u be a person's uncorrected figure, and d what the checks add to it. Where only m of the n
     people have a check, the interval is taken from :math:`z = u + \bar d + (n / m)(d - \bar d)`,
     in which the last term is 0 for the others. The mean of z is :math:`\bar u + \bar d`.
+    One person's d is too noisy to use.
     """
     subjects = pd.factorize(pd.Series([night.subject for night in nights], dtype=object))[0]
     uncorrected = pd.DataFrame(
@@ -59,14 +61,14 @@ def cohort_table(nights: Sequence[NightSums]) -> pd.DataFrame:
         [night.corrected or {} for night in nights], columns=STATISTICS, dtype=float
     )
     u, d = (table.groupby(subjects).mean() for table in (uncorrected, corrected - uncorrected))
-    n, m, mean_d = u.count(), d.count(), d.mean().fillna(0)
+    n, m = u.count(), d.count()
+    d.loc[:, m < FEWEST_CHECKED] = np.nan
+    mean_d = d.mean().fillna(0)
     z = u + mean_d + (n / m.clip(lower=1) * (d - mean_d)).fillna(0)
-    margin = stdtrit(m.where(m > 0, n) - 1, 0.975) * z.sem()
-    columns = {
-        "uncorrected": u.mean(),
-        "mean": z.mean(),
-        "low": (z.mean() - margin).clip(lower=0),
-        "high": z.mean() + margin,
-    }
+    margin = stdtrit(m.where(m >= FEWEST_CHECKED) - 1, 0.975) * z.sem()
+    most = pd.Series({"sleep_efficiency": 100}).reindex(STATISTICS, fill_value=np.inf)
+    corrected_means = {"mean": z.mean(), "low": z.mean() - margin, "high": z.mean() + margin}
+    columns = {"uncorrected": u.mean()}
+    columns |= {name: values.clip(0, most) for name, values in corrected_means.items()}
     table = pd.DataFrame(columns | {"n_subjects": n, "n_checked": m})
     return table[n > 0].rename_axis("statistic")

@@ -20,7 +20,7 @@ TIMES = np.arange(helpers.N_TIMES) / 100
 SHIFTS = {
     "gain x": lambda X: 0.25 * X,
     "offset removed": lambda X: X + 3,
-    "hum removed": lambda X: X + 8 * np.sin(2 * np.pi * 31 * TIMES),
+    "line noise removed": lambda X: X + 8 * np.sin(2 * np.pi * 31 * TIMES),
     "treble boost": lambda X: lfilter([0.15], [1, -0.85], X),
 }
 
@@ -95,7 +95,7 @@ def adapted_to(words, night):
     return X, stream.push(X), stream.network()
 
 
-@pytest.mark.parametrize("words", ["hum removed", "treble boost"])
+@pytest.mark.parametrize("words", ["line noise removed", "treble boost"])
 def test_the_exported_network_gives_the_streams_last_output(words, night):
     X, outputs, exported = adapted_to(words, night)
     assert_allclose(helpers.softmax(exported, X[-1:]), outputs[-1:], atol=1e-4)
@@ -103,7 +103,10 @@ def test_the_exported_network_gives_the_streams_last_output(words, night):
 
 @pytest.mark.parametrize(
     "words",
-    ["hum removed", known_fault("treble boost", reason="the boost that is chosen is too weak")],
+    [
+        "line noise removed",
+        known_fault("treble boost", reason="the boost that is chosen is too weak"),
+    ],
 )
 def test_the_exported_network_carries_a_filter(words, night):
     X, _, exported = adapted_to(words, night)

@@ -109,7 +109,7 @@ function drawOverview(canvas, night, state, position) {
     state.sources.forEach((source, k) => {
       if (source === "inferred") box(BLUE, xOf(k), mark(k)[1] - 4, Math.max(step, 1.5), 8);
     });
-    for (const k of state.differs) box(QUIET, xOf(k), 66, Math.max(step, 1), 3);
+    for (const [k] of state.differs) box(QUIET, xOf(k), 66, Math.max(step, 1), 3);
     state.sources.forEach((source, k) => {
       if (source !== "scorer") return;
       pen.beginPath();
@@ -117,6 +117,11 @@ function drawOverview(canvas, night, state, position) {
       Object.assign(pen, { fillStyle: INK, strokeStyle: "#fff" }).fill();
       pen.stroke();
     });
+    for (const [k] of state.disputes) {
+      pen.beginPath();
+      pen.arc(...mark(k), 6, 0, 7);
+      Object.assign(pen, { strokeStyle: ORANGE, lineWidth: 2 }).stroke();
+    }
     for (const k of state.changed ?? []) write("▲", mark(k)[0], bottom + 12, "center", ORANGE);
   } else {
     write(

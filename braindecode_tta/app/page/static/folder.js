@@ -17,21 +17,17 @@ function labWords({ quoted, aim, n_ready, n_needed }) {
 function progressOf(night) {
   const stage = night.is_checking ? "in a check" : night.review;
   const answers = night.n_answered ? ` ${counted(night.n_answered, "answer")}` : " no answers";
-  const disputes = night.n_disputed ? `, ${night.n_disputed} in dispute` : "";
+  const disputes = night.n_disputed ? `, ${night.n_disputed}\u00a0in\u00a0dispute` : "";
   return make("span", {}, stage ? badge(stage) : "", answers, disputes);
 }
 
 /** @param {ListedNight} night */
-function checkOf({ audit, can_join, id }) {
+function checkOf({ audit, can_join, has_seen, id }) {
   const result =
     audit &&
     `${percent(audit.accuracy)} (${percent(audit.low)}–${percent(audit.high)}, n = ${audit.n}) `;
-  return make(
-    "span",
-    {},
-    result ?? "",
-    can_join ? make("a", { href: `#${id}/check` }, "Take it blind") : "",
-  );
+  const link = make("a", { href: `#${id}/check` }, has_seen ? "Take it too" : "Take it blind");
+  return make("span", {}, result ?? "", can_join ? link : "");
 }
 
 /**
@@ -57,7 +53,8 @@ function nightRows(night, nColumns, meanings) {
     ? make("span", { className: "warning" }, `! The recording has moved from ${night.source}.`)
     : night.source;
   const notes = night.notes ? make("div", { className: "warning" }, `! ${night.notes}`) : "";
-  const about = [night.subject ? `${night.subject} · ` : "", place, notes];
+  const information = make("div", {}, night.information);
+  const about = [night.subject ? `${night.subject} · ` : "", place, information, notes];
   return make(
     "tbody",
     {},

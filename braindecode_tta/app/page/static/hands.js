@@ -1,18 +1,25 @@
 // The keys and the buttons.
 
+/**
+ * A button that turns into its opposite must not take the second click of a double click.
+ * @param {() => unknown} action
+ */
+const once = (action) => (/** @type {MouseEvent} */ event) =>
+  event.detail > 1 || nWaiting || action();
+
 /** @type {Record<string, (event?: any) => unknown>} */
 const CLICKS = {
   undo: () => undoOrRedo("undo"),
   redo: () => undoOrRedo("redo"),
-  audit: () => audit(isBlind() ? "audit ends" : "audit"),
-  join: () => audit("audit joined"),
-  finish,
+  audit: once(() => audit(isBlind() ? "audit ends" : "audit")),
+  join: once(() => audit("audit joined")),
+  finish: once(() => finish(state.is_finished ? "reopened" : "finished")),
   dismiss,
   earlier: () => goTo((position) => position - 1),
   later: () => goTo((position) => position + 1),
   back: () => goTo(() => state.asked),
-  "next-dispute": () => goTo(nextOf(state.disputes.map(([position]) => position))),
-  "next-difference": () => goTo(nextOf(state.differs)),
+  "next-dispute": () => goTo((position) => after(position, state.disputes)),
+  "next-difference": () => goTo(nextDifference),
   fainter: () => amplify(layout.lanes, Math.SQRT1_2),
   louder: () => amplify(layout.lanes, Math.SQRT2),
   off: () => shown && lights("off", shown.position),
@@ -56,11 +63,13 @@ const KEYS = {
 
 /**
  * Name a key whatever the layout. A French or Czech top row gives no digits without Shift, and a
- * Greek or Russian layout gives no Latin letters: there the place of the key counts.
+ * Greek or Russian layout gives no Latin letters: there the place of the key counts. But a sign of
+ * the gain is that sign, though several layouts have it on a digit's key.
  * @param {KeyboardEvent} event
  * @param {string} stageKeys
  */
 function keyOf({ key, code }, stageKeys) {
+  if (key === "+" || key === "=" || key === "-") return key;
   const [, kind, place] = code.match(/^(Digit|Key)(.)$/) ?? [];
   if (kind === "Digit" && stageKeys.includes(place)) return place;
   const isOtherAlphabet = kind === "Key" && /^\p{L}$/u.test(key) && !/^[a-z]$/i.test(key);

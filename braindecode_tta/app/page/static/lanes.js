@@ -91,6 +91,10 @@ function laneRow(lane, row) {
 
 function renderLanes() {
   const names = layout.lanes.map((lane) => lane.name);
+  // The controls are made anew, so the focus is handed to the one of the same name.
+  /** @type {(control: any) => string | undefined} */
+  const nameOf = (control) => control?.ariaLabel ?? control?.value;
+  const focused = nameOf(document.activeElement);
   $("lanes").replaceChildren(...(shown?.lanes ?? []).map(laneRow));
   $("filtered").checked = layout.is_filtered;
   const box = (/** @type {string} */ name) =>
@@ -98,6 +102,12 @@ function renderLanes() {
   $("channel-list").replaceChildren(
     ...(night?.channels ?? []).map((name) => make("label", {}, box(name), ` ${name}`)),
   );
+  if (!focused || $("channels").contains(document.activeElement)) return;
+  const controls = [...$("channels").querySelectorAll("button, input")];
+  const place = controls.findIndex((control) => nameOf(control) === focused);
+  // A lane that has reached the top or the bottom cannot move on: its other arrow takes over.
+  const step = focused.startsWith("Move up") ? 1 : -1;
+  controls[controls[place]?.disabled ? place + step : place]?.focus();
 }
 
 $("channels").addEventListener("change", (/** @type {{target: HTMLInputElement}} */ { target }) => {

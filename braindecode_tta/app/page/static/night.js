@@ -14,6 +14,8 @@ let askedAt = 0;
 // Steps and moves are done one after the other. While any waits, the epoch is about to change.
 let queue = Promise.resolve();
 let nWaiting = 0;
+// The epoch that the tour of the stagers' differences has come to.
+let touredTo = -1;
 
 const isBlind = () => Boolean(state.audit);
 /** @type {(position: number) => number} */
@@ -22,7 +24,8 @@ const numberOf = (position) => (night?.slots[position] ?? 0) + 1;
 const labelOf = (stage) => night?.classes[stage] ?? "unscored";
 /** @type {(...words: (Node | string)[]) => void} */
 const tell = (...words) => $("last-words").replaceChildren(...words);
-const canAnswer = () => Boolean(shown?.lanes) && !(isBlind() && shown?.position !== state.asked);
+const canAnswer = () =>
+  Boolean(shown?.lanes) && (isBlind() ? shown?.position === state.asked : !state.is_finished);
 /** @type {(action: () => unknown) => Promise<void>} */
 const inTurn = (action) => {
   const own = night;
@@ -59,7 +62,7 @@ function dismiss() {
  */
 async function openNight(id, joins) {
   const hash = location.hash;
-  const found = await get(`nights/${id}`);
+  const found = await get(`nights/${id}`, { query: joins ? [["join", ""]] : [] });
   state = found.state;
   if (joins && state.can_join) {
     const body = { action: "audit joined", key: found.key, revision: state.revision };
@@ -70,6 +73,7 @@ async function openNight(id, joins) {
   const own = { ...found, path: `nights/${id}`, picture: pictureOf(found.spectrogram) };
   night = own;
   shown = null;
+  touredTo = -1;
   takeLayout(own);
   dismiss();
   document.title = $("name").textContent = own.name;
@@ -84,14 +88,9 @@ async function openNight(id, joins) {
     ...own.classes.map((name, k) => button(name, own.keys[k], k)),
     button("Cannot score", "U", -1),
   );
-  $("no-traces").textContent = own.trouble ?? "";
-  $("no-traces").hidden = !own.trouble;
-  $("traces").hidden = Boolean(own.trouble);
-  tell(
-    own.trouble
-      ? "Without the recording, nothing can be answered."
-      : "Give the stage of the epoch that is shown. The next one then appears.",
-  );
+  if (own.trouble) tell("Without the recording, nothing can be answered.");
+  else if (state.is_finished) tell("This night is finished. Reopen it to change it.");
+  else tell("Give the stage of the epoch that is shown. The next one then appears.");
   await inTurn(() => show(state.asked ?? 0));
 }
 
@@ -104,9 +103,15 @@ async function show(wanted) {
     ...layout.lanes.map(({ name }) => ["channel", name]),
     ...(layout.is_filtered ? [] : [["raw", ""]]),
   ];
-  const epoch = await get(`${own.path}/epochs/${position}`, { query });
+  const path = `${own.path}/epochs/${position}`;
+  // An epoch whose traces fail to load is shown without any, so that it takes no answer.
+  const epoch = await get(path, { query }).catch(async (error) => {
+    if (night === own && shown) shown = { ...shown, lanes: undefined };
+    if (!error.status) throw error;
+    return { ...(await get(path)), trouble: error.message };
+  });
   if (night !== own) return;
-  shown = { ...epoch, position };
+  shown = { trouble: own.trouble, ...epoch, position };
   $("folder").hidden = true;
   $("night").hidden = false;
   render();
@@ -189,14 +194,21 @@ function answer(stage, time, isRepeat) {
   const { position } = shown;
   const what = `${labelOf(stage)}, at epoch ${numberOf(position)},`;
   if (!shown.lanes) return dropped(`${what} was not taken: no trace is shown.`);
+  if (state.is_finished) return dropped(`${what} was not taken: reopen this night first.`);
   if (!canAnswer()) return dropped(`${what} was not taken: go back to the question first.`);
   if (isRepeat || nWaiting || time < askedAt + SEEN)
     return dropped(`${what} came too soon, and was not taken.`);
   const wasDisputed = state.disputes?.some(([own]) => own === position);
   return inTurn(() =>
     act({ action: "answer", position, stage }, () => {
+      if (!wasDisputed && state.disputes?.some(([own]) => own === position)) {
+        tell(`Saved, and in dispute: epoch ${numberOf(position)} keeps the other scorer's stage.`);
+        return show(state.asked ?? position);
+      }
       tell(`Saved: epoch ${numberOf(position)} is ${labelOf(stage)}.`, ...changes());
-      return show((wasDisputed ? state.disputes[0]?.[0] : null) ?? state.asked ?? position);
+      const dispute = wasDisputed ? after(position, state.disputes) : undefined;
+      const difference = position === touredTo ? nextDifference() : undefined;
+      return show(dispute ?? difference ?? state.asked ?? position);
     }),
   );
 }
@@ -204,6 +216,7 @@ function answer(stage, time, isRepeat) {
 /** @param {"undo" | "redo"} action */
 const undoOrRedo = (action) =>
   inTurn(() => {
+    if (state.is_finished) return dropped(`Reopen this night to ${action} a step.`);
     if (!(action === "undo" ? state.can_undo : state.can_redo))
       return dropped(`You have no step to ${action}.`);
     return act({ action }, () => {
@@ -236,12 +249,13 @@ const audit = (action) =>
     }),
   );
 
-const finish = () =>
+/** @param {"finished" | "reopened"} action */
+const finish = (action) =>
   inTurn(() =>
-    act({ action: state.is_finished ? "reopened" : "finished" }, () => {
+    act({ action }, async () => {
       tell(state.is_finished ? "This night is finished." : "This night is open again.");
-      render();
-      return state.is_finished && showDownloads();
+      if (state.is_finished) await showDownloads();
+      return render();
     }),
   );
 
@@ -255,8 +269,18 @@ const goTo = (from) =>
     return typeof position === "number" && show(position);
   });
 
-/** @type {(positions: number[]) => (position: number) => number | undefined} */
-const nextOf = (positions) => (position) => positions.find((own) => own > position) ?? positions[0];
+/**
+ * Give the first of some epochs that comes after one, going round at the end.
+ * @param {number} position
+ * @param {[number, string][]} epochs
+ */
+const after = (position, epochs) => (epochs.find(([own]) => own > position) ?? epochs[0])?.[0];
+
+function nextDifference() {
+  const position = after(touredTo, state.differs ?? []);
+  touredTo = position ?? -1;
+  return position;
+}
 
 async function route() {
   alertWith(null);

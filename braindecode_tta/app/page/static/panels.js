@@ -9,6 +9,10 @@ function estimateWords({ n, n_right, accuracy, low, high }) {
 /** @param {Check} check */
 function checkParagraphs(check) {
   const { n_before, scorers, n_shared, n_alike } = check;
+  if (!check.is_complete) {
+    const words = `A check of ${check.time.slice(0, 10)} was stopped after ${check.n} of ${check.n_drawn} epochs. It gives no accuracy.`;
+    return [make("p", { className: "quiet" }, words)];
+  }
   const staging = check.is_of_now
     ? "the present staging"
     : `an earlier staging, of ${check.staging}`;
@@ -22,6 +26,8 @@ function checkParagraphs(check) {
     words.push(
       `${scorers[0].name} and ${scorers[1].name} agreed with each other on ${n_alike} of ${n_shared}.`,
     );
+    for (const { name, is_blind } of scorers.slice(1))
+      words.push(is_blind ? `${name} took it blind.` : `${name} may have seen the stages before.`);
     words.push(
       `The stages agreed ${scorers.map((own) => `with ${own.name} on ${own.n_right} of ${own.n}`).join(", and ")}.`,
     );
@@ -48,6 +54,9 @@ async function showDownloads() {
     : "This night so far";
   $("finished-words").textContent =
     `${counted(state.n_answered, "epoch")} answered, and ${state.n_inferred} more changed as a result. ${check}`;
+  $("open-disputes").textContent = state.disputes.length
+    ? `${counted(state.disputes.length, "epoch")} still in dispute. The first scorer's stage stands there.`
+    : "";
   const remarks = Object.entries(night?.remarks ?? {});
   $("remarks").textContent = remarks.length
     ? `${remarks.map(([kind]) => kind.toUpperCase()).join(", ")}: ${remarks[0][1]}`
@@ -67,18 +76,20 @@ function about(own, position) {
   if (isBlind())
     return isAsked ? "Which stage is this?" : "Looking around. Go back to the question to answer.";
   const dispute = state.disputes.find(([place]) => place === position);
-  if (dispute) return `In dispute: ${dispute[1]}. Your answer settles it.`;
+  if (dispute)
+    return `In dispute: ${dispute[1]}. ${state.is_finished ? "Reopen to settle it." : "Your answer settles it."}`;
   const stage = labelOf(state.classes[position]);
   const now = {
     scorer: `Answered as ${stage}.`,
     inferred: `Now ${stage}, inferred from the answers.`,
-    stager: `The stager says ${stage}.`,
+    stager: `Staged as ${stage}.`,
   }[state.sources[position]];
   const isBad = own.bad.includes(position) && state.sources[position] !== "scorer";
   const question = isAsked ? "Which stage is this?" : "Looking around.";
   const lead = state.asked === null ? "Nothing is left to ask." : question;
-  const differs = state.differs.includes(position) ? " The stagers differ here." : "";
-  return `${own.trouble ? "" : lead} ${isBad ? "Bad signal, so it is unscored." : now}${differs}`;
+  const choices = state.differs.find(([place]) => place === position)?.[1];
+  const differs = choices === undefined ? "" : ` The stagers differ${choices && `: ${choices}`}.`;
+  return `${canAnswer() ? lead : ""} ${isBad ? "Bad signal, so it is unscored." : now}${differs}`;
 }
 
 /** @param {Night} own */
@@ -106,7 +117,7 @@ function renderResults(own) {
   });
   Object.assign($("next-difference"), {
     hidden: !state.differs.length,
-    textContent: `Next of ${state.differs.length} where the stagers differ`,
+    textContent: `Next difference, of ${state.differs.length}`,
   });
   $("finish").textContent = state.is_finished ? "Reopen" : "Finish";
 }
@@ -121,7 +132,12 @@ function render() {
     ? `Accuracy check: epoch ${blind[0] + 1} of ${blind[1]}`
     : `${state.n_answered} answered · ${state.n_inferred} inferred${state.is_finished ? " · finished" : ""}`;
   $("note-text").textContent = notes.join(" ");
-  $("show-notes").textContent = state.notes.length ? "! Notes on the answers" : "! Notes";
+  const hasFaults = night.has_faults || state.notes.length > 0;
+  $("show-notes").textContent = hasFaults ? "! Notes" : "Notes";
+  $("show-notes").classList.toggle("warning", hasFaults);
+  $("no-traces").textContent = shown.trouble ?? "";
+  $("no-traces").hidden = !shown.trouble;
+  $("traces").hidden = Boolean(shown.trouble);
   $("show-notes").hidden = Boolean(blind) || !notes.length;
   $("audit").textContent = blind ? "Stop the check" : "Check accuracy";
   $("blind").hidden = !blind;
@@ -130,11 +146,13 @@ function render() {
   else renderResults(night);
   ["off", "on"].forEach((id, k) => {
     $(`${id}-time`).textContent = `Lights ${id} ${state.lights[k]?.[1] ?? "–"}`;
-    $(`${id}-clear`).disabled = !state.has_own_lights[k];
+    $(id).disabled = !shown?.lanes || state.is_finished;
+    $(`${id}-clear`).disabled = !state.has_own_lights[k] || state.is_finished;
   });
   for (const button of $("stages").children) button.disabled = !canAnswer();
   for (const id of ["audit", "show-channels", "fainter", "louder"])
     $(id).disabled = Boolean(night.trouble);
+  if (state.is_finished) $("audit").disabled = true;
   $("undo").disabled = !state.can_undo;
   $("redo").disabled = !state.can_redo;
   $("back").disabled = state.asked === null || shown.position === state.asked;

@@ -13,7 +13,9 @@ interface Check extends Estimate {
   time: string;
   staging: string;
   is_of_now: boolean;
-  scorers: { name: string; n: number; n_right: number }[];
+  is_complete: boolean;
+  n_drawn: number;
+  scorers: { name: string; n: number; n_right: number; is_blind: boolean }[];
   n_shared?: number;
   n_alike?: number;
 }
@@ -25,6 +27,8 @@ interface ListedNight {
   source: string;
   has_moved: boolean;
   notes: string;
+  information: string;
+  has_seen: boolean;
   trouble: string | null;
   verdict: string;
   start_time: string | null;
@@ -58,6 +62,7 @@ interface Night {
   verdict: string;
   meaning: string;
   warnings: string;
+  has_faults: boolean;
   classes: string[];
   keys: string[];
   levels: number[];
@@ -94,7 +99,7 @@ interface State {
   agreement: Check | null;
   can_join: boolean;
   disputes: [number, string][];
-  differs: number[];
+  differs: [number, string][];
   is_finished: boolean;
   /** These come with the answer to a step. */
   changed?: number[];
@@ -120,6 +125,7 @@ interface Epoch {
   start: number;
   stop: number;
   lanes?: Lane[];
+  trouble?: string;
 }
 
 interface LaneSetting {
