@@ -58,4 +58,12 @@ NETWORKS = {
     "residual": lambda: nn.Sequential(SkippedNorm(), *sleep_cnn(8)),
     "eegnet": lambda: EEGNet(n_chans=19, n_outputs=2, n_times=384, kernel_length=32),
     "ssvep": lambda: EEGNet(n_chans=8, n_outputs=4, n_times=384, F1=16, D=2, kernel_length=64),
+    "p300": lambda: EEGNet(
+        n_chans=8,
+        n_outputs=2,
+        n_times=52,
+        kernel_length=17,
+        pool1_kernel_size=2,
+        pool2_kernel_size=2,
+    ),
 }

@@ -23,7 +23,7 @@ from braindecode_tta.datasets import read_night
 from braindecode_tta.evaluation import compare, summarize
 
 TABLES = Path(__file__).parents[1] / "docs" / "tables"
-FOLDERS = {"sleep": "sleep_edf_5s", "workload": "eegmat", "ssvep": "ssvep"}
+FOLDERS = {"sleep": "sleep_edf_5s", "workload": "eegmat", "ssvep": "ssvep", "p300": "p300"}
 N_FOLDS = 3
 MICROVOLTS_PER_UNIT = 25.0
 
@@ -57,7 +57,7 @@ def folder():
 
 
 def load(name):
-    """Load "sleep", "workload" or "ssvep", in units of 25 microvolts."""
+    """Load "sleep", "workload", "ssvep" or "p300", in units of 25 microvolts."""
     paths = sorted((folder() / FOLDERS[name]).glob("*.npz"))
     files = [np.load(path) for path in paths]
     lengths = [len(file["y"]) for file in files]

@@ -11,7 +11,8 @@ from braindecode_tta.methods import ATTA, GatedTent, Prototype
 from braindecode_tta.models import MultiModal, StableSleepNet
 from braindecode_tta.training import SleepClassifier
 
-FUSIONS = {fusion: ATTA(fusion=fusion) for fusion in ("bmf", "eamf", "pmf", "rwms")}
+FUSIONS = {"default": ATTA()}
+FUSIONS |= {fusion: ATTA(fusion=fusion) for fusion in ("bmf", "eamf", "pmf", "rwms")}
 FUSIONS |= {f"{f} with no tolerance": ATTA(fusion=f, tolerance=1e-10) for f in ("bmf", "rwms")}
 BOTH_SETTINGS = {
     f"{cls.__name__}{suffix}": method
@@ -25,9 +26,11 @@ TABLE_II = {
 }
 
 
-def noisy(channels, size):
+def noisy(channels, size, from_share=0):
     def corrupt(X):
-        X[:, channels] += size * np.random.default_rng(0).standard_normal(X[:, channels].shape)
+        part = X[round(from_share * len(X)) :]
+        noise = np.random.default_rng(0).standard_normal(part[:, channels].shape)
+        part[:, channels] += size * noise
         return X
 
     return corrupt
@@ -46,6 +49,7 @@ def simulated_fusions():
     networks = {name: StableSleepNet(1, 5, widths=(16, 16, 32)) for name in ("eeg", "eog")}
     model = train(networks, {"eeg": [0], "eog": [1]}, X[is_source], y[is_source], 5)
     shifts = {"clean": None, "noisy EEG": noisy([0], 30), "noisy EOG": noisy([1], 30)}
+    shifts["EOG fails in mid-night"] = noisy([1], 30, 0.5)
     test = X[~is_source], y[~is_source], groups[~is_source]
     return compare(model, *test, FUSIONS, shifts=shifts, verbose=False)
 

@@ -22,7 +22,7 @@ from sklearn.metrics import f1_score
 
 from braindecode_tta import TestTimeAdapter
 from braindecode_tta.evaluation import GaussianNoise, LowPass
-from braindecode_tta.methods.auto import decision, evidence, expected, layers, offline, repairs
+from braindecode_tta.methods.auto import evidence, expected, offline, repairs, statistics, vote
 from braindecode_tta.methods.auto.constants import CONSTANTS
 
 NOISE, TIMES = GaussianNoise(0.3, 1), np.arange(500) / 100
@@ -49,9 +49,8 @@ CASES = {
     "noise": ("cnn", "online", NOISE),
     "flipped": ("cnn", "offline", lambda X: -X),
     "offset": ("cnn", "online", lambda X: X + 3),
-    "hum": ("cnn", "online", lambda X: X + np.sin(2 * np.pi * 31 * TIMES)),
+    "line noise": ("cnn", "online", lambda X: X + np.sin(2 * np.pi * 31 * TIMES)),
     "loose electrode": ("cnn", "online", loose),
-    "shuffled noise": ("cnn", "online", NOISE),
     "wake alone": ("cnn", "online", lambda X: X),
     "deep sleep alone, with profile": ("cnn", "online", lambda X: X),
     "workload": ("eegnet", "online", lambda X: X),
@@ -60,8 +59,8 @@ CASES = {
 
 def idle(name):
     """Leave out a candidate."""
-    rest = {key: value for key, value in decision.CANDIDATES.items() if key != name}
-    return patch.dict(decision.CANDIDATES, rest, clear=True)
+    rest = {key: value for key, value in vote.CANDIDATES.items() if key != name}
+    return patch.dict(vote.CANDIDATES, rest, clear=True)
 
 
 def constant(name, value):
@@ -69,8 +68,8 @@ def constant(name, value):
 
 
 PARTS = {
-    "candidate: fainter": (idle("fainter"), ["gain x2.5, no norm"]),
-    "candidate: louder": (idle("louder"), ["gain x0.4, no norm"]),
+    "candidate: lower gain": (idle("lower gain"), ["gain x2.5, no norm"]),
+    "candidate: higher gain": (idle("higher gain"), ["gain x0.4, no norm"]),
     "candidate: steep low-pass": (idle("steep low-pass"), ["noise"]),
     "candidate: low-pass": (idle("low-pass"), ["noise"]),
     "candidate: treble boost": (idle("treble boost"), ["low-pass"]),
@@ -99,14 +98,20 @@ PARTS = {
     ),
     "rule: new device": (constant("new_device", np.inf), ["volts from mid-night"]),
     "rule: offset": (patch.object(evidence.Evidence, "offsets", lambda _: np.zeros(1)), ["offset"]),
-    "rule: hum": (patch.object(repairs, "_notch", np.zeros_like), ["hum"]),
-    "rule: muffled bands": (
+    "rule: line noise": (
+        patch.object(repairs, "_notch", lambda spectrum, *_: 0 * spectrum),
+        ["line noise"],
+    ),
+    "rule: attenuated bands": (
         patch.object(repairs, "_lift", np.zeros_like),
         ["low-pass, with profile", "other lab"],
     ),
     "rule: loose electrode": (constant("loose", np.inf), ["loose electrode"]),
-    "rule: interleaved classes": (constant("scatter", np.inf), ["shuffled noise"]),
-    "rule: another cap": (patch.object(layers, "FEW_CHANNELS", np.inf), ["workload"]),
+    "share: how well the best candidate explains": (
+        patch.object(vote, "soundness", lambda *_: 1.0),
+        ["wake alone"],
+    ),
+    "rule: another montage": (patch.object(statistics, "FEW_CHANNELS", np.inf), ["workload"]),
 }
 
 
@@ -120,8 +125,6 @@ def score(case, method="auto"):
             fold = night.subjects[0] % N_FOLDS
             network = source_network(name, fold)
             profile = source_profile(name, fold) if "profile" in case else None
-        if "shuffled" in case:
-            night = night[np.random.default_rng(0).permutation(len(night.y))]
         average = "macro"
         if "alone" in case:  # where macro-F1 means little, and this is accuracy
             night, average = night[night.y == (0 if "wake" in case else 3)], "micro"

@@ -1,6 +1,8 @@
 """BCI trials without labels and with a few, and networks with no BatchNorm layer."""
 
 import warnings
+from copy import deepcopy
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -21,13 +23,14 @@ from prepare import fit_network
 from pyriemann.estimation import Covariances
 from pyriemann.tangentspace import TangentSpace
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import f1_score
+from sklearn.metrics import f1_score, roc_auc_score
 from sklearn.pipeline import make_pipeline
 from torch import nn
 
 from braindecode_tta import TestTimeAdapter
 from braindecode_tta.evaluation import Gain, LowPass, Shuffle, compare
 from braindecode_tta.network.insertion import with_batch_norms
+from braindecode_tta.preprocessing import Alignment
 
 INTERLEAVED = {"order": "interleaved"}
 MODES = ("online", "offline")
@@ -67,37 +70,57 @@ def one_class():
 
 
 def people(name):
-    """Give each person's network and trials. Workload's two long runs are shuffled into trials."""
+    """Give each person's fold and trials. Workload's two long runs are shuffled into trials."""
     for person in recordings(name):
         if name == "workload":
             person = person[np.random.default_rng(0).permutation(len(person.y))]
-        kind = "eegnet" if name == "workload" else name
-        yield source_network(kind, person.subjects[0] % N_FOLDS), person.X, person.y
+        yield person.subjects[0] % N_FOLDS, person.X, person.y
 
 
-def with_feedback(adapter, X, y):
-    """Push each trial, and only then tell its label."""
-    stream, classes = adapter.stream(), []
-    for position, trial in enumerate(X):
-        classes.append(stream.push(trial)[0].argmax())
-        stream.tell([position], [y[position]])
-    return np.array(classes)
+@cache
+def networks(name, fold):
+    """Give a fold's network, and a copy that has gone on training on aligned trials."""
+    network = source_network("eegnet" if name == "workload" else name, fold)
+    source = [person for person in recordings(name) if person.subjects[0] % N_FOLDS != fold]
+    X = np.concatenate([Alignment(mode="offline").fit_transform(person.X) for person in source])
+    y = np.concatenate([person.y for person in source])
+    torch.manual_seed(0)
+    aligned = fit_network(deepcopy(network).train(), X, y, 20, 32, is_balanced=name == "p300")
+    return network, aligned.eval()
 
 
-def with_labels(network, X, y):
-    """Give the macro-F1 of each way, all on the trials that follow the first five of a class."""
+def with_feedback(adapter, X, y, at_once):
+    """Push some trials, and only then tell their labels."""
+    stream, found = adapter.stream(), []
+    for rows in np.split(np.arange(len(y)), range(at_once, len(y), at_once)):
+        found.append(stream.push(X[rows]))
+        stream.tell(rows, y[rows])
+    return np.concatenate(found)
+
+
+def ways(name, fold, X, y):
+    """Give the score of each way, all on the trials that follow the first five of a class."""
     given = np.concatenate([np.flatnonzero(y == label)[:5] for label in np.unique(y)])
+    network, aligned = networks(name, fold)
     online, offline = (TestTimeAdapter(network, mode=m, **INTERLEAVED) for m in MODES)
-    riemann = make_pipeline(Covariances("oas"), TangentSpace(), LogisticRegression())
-    found = {
-        "frozen": TestTimeAdapter(network, "frozen").predict(X),
-        "default, no labels": online.predict(X),
-        "five trials a class, offline": offline.review(X).tell(given, y[given]).predict(),
-        "feedback after each trial": with_feedback(online, X, y),
-        "pyRiemann alone, five trials a class": riemann.fit(X[given], y[given]).predict(X),
+    adapters = {
+        "frozen": TestTimeAdapter(network, "frozen"),
+        "bn": TestTimeAdapter(network, "bn"),
+        "default": online,
+        "default, offline": offline,
+        "default with alignment": TestTimeAdapter(aligned, align="euclid", **INTERLEAVED),
+        "ttime with alignment": TestTimeAdapter(aligned, "ttime", align="euclid", random_state=0),
     }
+    found = {way: adapter.predict_proba(X) for way, adapter in adapters.items()}
+    found["five labels a class, offline"] = offline.review(X).tell(given, y[given]).predict_proba()
+    # A speller knows its target once all twelve rows and columns have flashed.
+    found["labels as they come"] = with_feedback(online, X, y, 12 if name == "p300" else 1)
+    riemann = make_pipeline(Covariances("oas"), TangentSpace(), LogisticRegression())
+    found["pyRiemann alone, five labels a class"] = riemann.fit(X[given], y[given]).predict_proba(X)
     rest = np.setdiff1d(np.arange(len(y)), given)
-    return {way: macro_f1(y[rest], classes[rest]) for way, classes in found.items()}
+    if name == "p300":
+        return {way: 100 * roc_auc_score(y[rest], p[rest, 1]) for way, p in found.items()}
+    return {way: macro_f1(y[rest], p[rest].argmax(1)) for way, p in found.items()}
 
 
 def macro_f1(y, classes):
@@ -111,19 +134,21 @@ def in_points(scores):
     return {scores.columns[0]: f"{scores.iloc[:, 0].mean():.1f}"} | cells
 
 
-def labels():
-    """What a few labels add."""
+def study():
+    """What statistics, alignment and labels gain on three paradigms."""
+    headings = {"ssvep": "SSVEP", "workload": "workload shuffled", "p300": "P300 (AUC)"}
     table = {
-        heading: in_points(pd.DataFrame([with_labels(*person) for person in people(name)]))
-        for heading, name in (("SSVEP", "ssvep"), ("workload shuffled", "workload"))
+        heading: in_points(pd.DataFrame([ways(name, *person) for person in people(name)]))
+        for name, heading in headings.items()
     }
-    show("trials_labels", pd.DataFrame(table).rename_axis("macro-F1"))
+    show("trials_study", pd.DataFrame(table).rename_axis("method"))
 
 
 def person():
     """Calibrate on a person's first SSVEP session, and score each of their later ones."""
     scores, paths = {mode: [] for mode in MODES}, sorted((folder() / "ssvep").glob("*.npz"))
-    for (network, X, y), path in zip(people("ssvep"), paths, strict=True):
+    for (fold, X, y), path in zip(people("ssvep"), paths, strict=True):
+        network = source_network("ssvep", fold)
         sessions = np.load(path)["session"]
         first = sessions == sessions[0]
         for mode in MODES:
@@ -173,4 +198,4 @@ def other_norms():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_parts(__doc__, [trials, one_class, labels, person, no_norm, other_norms])
+    run_parts(__doc__, [trials, one_class, study, person, no_norm, other_norms])

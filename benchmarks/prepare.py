@@ -89,6 +89,25 @@ def ssvep(folder, subjects):
         keep(path, X=factor * X, y=y, session=session, subject=subject)
 
 
+def p300(folder, subjects):
+    """Cut MOABB's BNCI2015_003 into 0.8 s after each flash, at 1 to 20 Hz and 64 Hz."""
+    if not subjects:
+        return
+    from moabb.datasets import BNCI2015_003
+
+    dataset = BNCI2015_003()
+    for subject in subjects:
+        X, y = [], []
+        for raw in dataset.get_data([subject])[subject]["0"].values():
+            events = mne.find_events(raw, "Target", shortest_event=1, verbose="error")
+            raw = raw.copy().pick("eeg").filter(1, 20, verbose="error")
+            flashes = mne.Epochs(raw, events, None, 0, 0.8, None, decim=4, verbose="error")
+            X.append(flashes.get_data(units="uV", verbose="error"))
+            y.append(flashes.events[:, 2] == dataset.event_id["Target"])
+        X, y = np.concatenate(X), np.concatenate(y).astype(int)
+        keep(folder / "p300" / f"subject{subject:02d}.npz", X=X, y=y, subject=subject)
+
+
 def other_lab(folder, downloads, subject):
     """Keep one EEG channel of one UCD night, whose file has no unit, beside its stages."""
     (folder / "files").mkdir(parents=True, exist_ok=True)
@@ -106,17 +125,18 @@ def train(name, X, y, seed, n_epochs, path):
     if length := SEQUENCES.get(name):
         rows = np.arange(len(y) // length * length).reshape(-1, length)
         X, y = X[rows], y[rows]
-    fit_network(network, X, y, n_epochs, 64 // (length or 1))
+    fit_network(network, X, y, n_epochs, 64 // (length or 1), is_balanced=name == "p300")
     with replacing(path) as draft:
         torch.save(network.state_dict(), draft)
 
 
-def fit_network(network, X, y, n_epochs, batch_size=64):
+def fit_network(network, X, y, n_epochs, batch_size=64, is_balanced=False):
+    weights = torch.tensor(len(y) / np.bincount(y)).float() if is_balanced else None
     loader = DataLoader(list(zip(X.astype("f4"), y, strict=True)), batch_size, True)
     optimizer = torch.optim.Adam(network.parameters(), 1e-3)
     for windows, stages in (batch for _ in range(n_epochs) for batch in loader):
         optimizer.zero_grad()
-        cross_entropy(network(windows).flatten(0, -2), stages.flatten()).backward()
+        cross_entropy(network(windows).flatten(0, -2), stages.flatten(), weights).backward()
         optimizer.step()
     return network
 
@@ -124,9 +144,9 @@ def fit_network(network, X, y, n_epochs, batch_size=64):
 def networks(folder, n_epochs, ucd_sources):
     (folder / "networks").mkdir(exist_ok=True)
     for name in NETWORKS:
-        if name == "ssvep" and not (folder / "ssvep").exists():  # no subject was asked for
+        if name in ("ssvep", "p300") and not (folder / name).exists():  # no subject was asked for
             continue
-        data = load({"eegnet": "workload", "ssvep": "ssvep"}.get(name, "sleep"))
+        data = load({"eegnet": "workload", "ssvep": "ssvep", "p300": "p300"}.get(name, "sleep"))
         for fold in range(N_FOLDS):
             if not (path := folder / "networks" / f"{name}_fold{fold}.pt").exists():
                 train(name, data.training(fold).X, data.training(fold).y, fold, n_epochs, path)
@@ -146,6 +166,7 @@ def main(arguments=None):
     parser.add_argument("--sleepers", type=int, nargs="+", default=SLEEPERS)
     parser.add_argument("--workload-subjects", type=int, nargs="+", default=range(24))
     parser.add_argument("--ssvep-subjects", type=int, nargs="*", default=(2, 3, 4, 6, 7, 9, 11, 12))
+    parser.add_argument("--p300-subjects", type=int, nargs="*", default=range(6, 11))
     parser.add_argument("--ucd-sources", type=int, nargs="+", default=(2, 3))
     parser.add_argument("--epochs", type=int, default=20)
     options = parser.parse_args(arguments)
@@ -154,6 +175,7 @@ def main(arguments=None):
     sleep(options.folder, downloads, options.sleepers)
     workload(options.folder, downloads, options.workload_subjects)
     ssvep(options.folder, options.ssvep_subjects)
+    p300(options.folder, options.p300_subjects)
     for subject in {18, *options.ucd_sources}:
         other_lab(options.folder, downloads, subject)
     os.environ["BRAINDECODE_TTA_DATA"] = str(options.folder)

@@ -137,6 +137,22 @@ def default_on_a_night(repeats):
     return pd.DataFrame(table).T.rename_axis(["network", "mode"])
 
 
+def wide_streams(repeats):
+    """Save a stream that was told 256 labels, and time one more, at two numbers of channels."""
+    streams, sizes, y = {}, {}, torch.randint(4, (256,)).numpy()
+    for n_chans in (26, 256):
+        model = EEGNet(n_chans=n_chans, n_outputs=4, n_times=384).eval()
+        streams[n_chans] = stream = TestTimeAdapter(model, order="interleaved").stream()
+        stream.push(torch.randn(256, n_chans, 384))
+        with TemporaryDirectory() as folder:
+            stream.tell(range(256), y).save(path := Path(folder, "stream"))
+            sizes[n_chans] = path.stat().st_size / 1e6
+    runs = {n: partial(stream.tell, [255], y[255:]) for n, stream in streams.items()}
+    times = interleaved(runs, repeats).min()
+    columns = {"saved stream in MB": sizes, "tell in ms": 1000 * times}
+    return pd.DataFrame(columns | {"against 26 channels": times / times[26]})
+
+
 def import_ratio():
     script = (
         "from time import perf_counter as t; a = t(); import braindecode; b = t();"
@@ -163,6 +179,7 @@ def main():
     show("speed", pd.DataFrame(table).rename_axis("what"), 2)
     show("speed_default", default_on_a_night(options.repeats), 1)
     show("speed_by_length", falling_cost(options.repeats).rename_axis("windows"), 1)
+    show("speed_wide", wide_streams(options.repeats).rename_axis("channels"), 1)
     print(f"Import, over braindecode's alone: {import_ratio():.3f}")
 
 

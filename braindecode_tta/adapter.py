@@ -203,10 +203,10 @@ class TestTimeAdapter(ClassifierMixin, BaseEstimator):
         given = self._loaded(self.profile) if classes is None else None
         known = given.classes if given and given.fingerprint == fingerprint(module) else None
         if known is not None and source.labels is not None:
-            raise ValueError(
-                "This adapter is pretrained: fit would leave the weights alone, and replace the "
-                "summary of their training data with one of X. To teach it your own recordings, "
-                "call calibrate. If X is the training data, set profile=None first."
+            warnings.warn(
+                "This adapter is pretrained: fit leaves the weights alone, and only summarises X. "
+                "To teach it your own recordings, calibrate is probably what was meant.",
+                stacklevel=2,
             )
         frozen = Recipe(
             module,

@@ -78,7 +78,7 @@ def read_night(
     if not names:
         raise ValueError("channels must name at least one channel.")
     layout = Layout(names, sfreq, n_times, len(names), steps=Steps(), needs_names=True)
-    night = TimedRecording(psg, layout, unit)
+    night = TimedRecording(psg, layout, unit, only_read=True)
     for message in night.warnings:
         warnings.warn(message, stacklevel=2)
     recording, onsets = night.timeline, night.whole_windows()

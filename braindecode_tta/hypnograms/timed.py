@@ -21,10 +21,17 @@ from .timeline import Recording, check_overlap, lay_on
 class TimedRecording:
     """The expected channels of one recording. All times are true seconds from its start."""
 
-    def __init__(self, psg: Any, expected: Layout, unit: str | None, offline: bool = True) -> None:
+    def __init__(
+        self,
+        psg: Any,
+        expected: Layout,
+        unit: str | None,
+        offline: bool = True,
+        only_read: bool = False,
+    ) -> None:
         self.recorded = recorded = open_recording(psg, unit)
         self.events = recorded.annotations
-        self.preparation = preparation = Preparation(recorded.channels, expected)
+        self.preparation = preparation = Preparation(recorded.channels, expected, None, only_read)
         self._sfreq, self._n_times = preparation.layout.sfreq or 0, preparation.layout.n_times or 0
         used = {leads.rate for leads in preparation.leads}
         rates = tuple(sorted(set(recorded.channels.rates), key=lambda rate: rate not in used))
@@ -39,8 +46,9 @@ class TimedRecording:
             recorded.true,
             recorded.utc_offset,
         )
-        self.warnings = list(recorded.warnings)
-        self.warnings += survey(recorded, preparation, offline, preparation.needs_unit)
+        self.warnings = [*recorded.warnings, *preparation.warnings]
+        is_as_asked = only_read and unit is not None
+        self.warnings += survey(recorded, preparation, offline, preparation.needs_unit, is_as_asked)
         if joins := [timedelta(seconds=round(recorded.true(t))) for t in recorded.unknown_joins]:
             self.warnings.append(
                 f"{recorded.channels.owner} has {len(joins)} joins, the first {joins[0]} after its "

@@ -90,9 +90,20 @@ class Leads:
 
 
 class Preparation:
-    """How to get the expected windows from some channels; ``n_samples`` if those are cut."""
+    """How to get the expected windows from some channels; ``n_samples`` if those are cut.
 
-    def __init__(self, channels: Channels, expected: Layout, n_samples: int | None = None) -> None:
+    What would mislead a network is refused. If the windows are ``only_read``, as the caller has
+    asked for them and for no network, it is put among the ``warnings``.
+    """
+
+    def __init__(
+        self,
+        channels: Channels,
+        expected: Layout,
+        n_samples: int | None = None,
+        only_read: bool = False,
+    ) -> None:
+        self.only_read, self.warnings = only_read, list[str]()
         self.channels, self.expected, self.given_samples = channels, expected, n_samples
         if expected.unrepeated:
             raise ValueError(
@@ -164,7 +175,12 @@ class Preparation:
             raise ValueError(
                 f"{labels} of {owner} has a rate of {rate:g} Hz. Choose an EEG channel."
             )
-        if rate < sfreq / 2:
+        if rate < sfreq / 2 and self.only_read:
+            self.warnings.append(
+                f"{labels} of {owner} has {rate:g} Hz. It is resampled to {sfreq:g} Hz, but holds "
+                f"nothing above {rate / 2:g} Hz."
+            )
+        elif rate < sfreq / 2:
             raise ValueError(
                 f"The network expects {sfreq:g} Hz, and {labels} of {owner} has {rate:g} Hz, so it "
                 f"holds nothing above {rate / 2:g} Hz. Use the recording at its full rate. If the "

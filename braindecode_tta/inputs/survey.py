@@ -19,7 +19,11 @@ _LOUD_HUM = 0.2
 
 
 def survey(
-    recorded: Recorded, preparation: Preparation, offline: bool, checks_unit: bool = False
+    recorded: Recorded,
+    preparation: Preparation,
+    offline: bool,
+    checks_unit: bool = False,
+    is_unit_as_asked: bool = False,
 ) -> list[str]:
     """Tell the preparation each electrode's noise floor and loose stretches; give what to tell."""
     messages: list[str] = []
@@ -30,7 +34,10 @@ def survey(
         firsts = np.linspace(0, total - length, count).astype(int)
         pieces = np.stack([recorded.read(leads.picks, i, i + length) for i in firsts.tolist()])
         pieces[~(np.abs(pieces) < 1e100).all(-1)] = 0
-        messages += _check_electrodes(recorded, leads, pieces, offline, checks_unit)
+        notes, wrong_units = _check_electrodes(recorded, leads, pieces, offline)
+        if checks_unit and wrong_units and not is_unit_as_asked:
+            raise ValueError(wrong_units[0])
+        messages += [*notes, *wrong_units] if checks_unit else notes
         mixed = leads.mixing @ pieces
         is_alive = ~leads.dead(pieces, leads.is_reference) & ~screening.is_flat(mixed)
         for row in np.flatnonzero((leads.mixing != 0) @ (leads.floors > 0)):
@@ -50,9 +57,10 @@ def survey(
 
 
 def _check_electrodes(
-    recorded: Recorded, leads: Leads, pieces: np.ndarray, offline: bool, checks_unit: bool
-) -> list[str]:
-    channels, messages = recorded.channels, []
+    recorded: Recorded, leads: Leads, pieces: np.ndarray, offline: bool
+) -> tuple[list[str], list[str]]:
+    """Set each electrode's floor; give what to tell of dead leads, and of implausible units."""
+    channels, messages, wrong_units = recorded.channels, [], []
     spreads, is_eeg = pieces.std(-1), screening.is_eeg_like(pieces, leads.rate)
     # A file's 0 lies up to half a step off, in a unit that may be unknown.
     near_zero = np.maximum(leads.floors, np.median(spreads, axis=0).max() / 20)
@@ -82,12 +90,12 @@ def _check_electrodes(
                 f"{is_noise.mean():.0%} of the time. Stages there mean nothing: check the lead, "
                 "and mark the stretch with a BAD_ annotation."
             )
-        if checks_unit and unit and not is_plausible:
-            raise ValueError(
+        if unit and not is_plausible:
+            wrong_units.append(
                 f"{name} has an amplitude of {usual * unit:.3g} microvolts, which no EEG has. "
                 "Check the unit, and pass unit= to read_night if the header is wrong."
             )
-    return messages
+    return messages, wrong_units
 
 
 def _coloured_noise(pieces: np.ndarray, rate: float, floor: float) -> np.ndarray:

@@ -111,9 +111,11 @@ def likelier_order(
     recalls, n_present = confusion / np.maximum(counts, 1) * (counts >= 5), (counts >= 5).sum()
     outputs, labels = linear_sum_assignment(recalls.T, maximize=True)
     best = recalls[labels, outputs].sum()
-    is_likelier = n_present > 1 and best > max(
-        0.5 * n_present, recalls.trace() + margin * n_present
-    )
+    # The gain in summed recall that chance gives has at most this standard deviation.
+    moved = counts[labels[labels != outputs], 0]
+    chance = np.sqrt((1 / moved[moved >= 5]).sum())
+    needed = max(margin * n_present, 3 * chance)
+    is_likelier = n_present > 1 and best > max(0.5 * n_present, recalls.trace() + needed)
     return labels if is_likelier else None
 
 

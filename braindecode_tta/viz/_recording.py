@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..hypnograms.stages import STAGES, from_the_top
-from ..methods.auto.states import coherence
 from ..utils.checks import check_choice
 from ._style import (
     BLUE,
@@ -164,6 +163,9 @@ def plot_coherence(
     Figure
         The figure.
     """
+    # It needs torch, which the report of a folder does without.
+    from ..methods.auto.states import coherence
+
     if trace.recording.nunique() != 1:
         raise ValueError("Plot one recording at a time: trace[trace.recording == name].")
     ax, hours = new_axes(ax, (8, 3.2)), _hours(trace, epoch_length)

@@ -94,7 +94,7 @@ class Constants:
     # the vote has had half a horizon to settle.
     online_effort: tuple[float, float] = (1.0, 0.5)
     # One that lies this many times chance behind the best is no longer run.
-    lost: float = 3
+    lost: float = 4
     # ``chance`` holds for candidates that were run on this many windows of one horizon.
     sample: int = 128
     # The windows that a candidate must have been tried on, to count.

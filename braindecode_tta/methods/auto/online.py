@@ -183,7 +183,9 @@ class OnlineCorrector(Corrector):
         tried = self._corrections()
         to_run = {column: own for column, own in tried.items() if own is not None}
         # The fewer are left, the more often each is run. After a night, all are run less.
-        effort = C.online_effort[0 if self.last_vote < C.horizon // 2 else 1]
+        # A sequence lies within a state or two, so a sample of them needs longer to cover all.
+        is_settled = self.last_vote >= C.horizon // 2 and self._network.span == 1
+        effort = C.online_effort[1 if is_settled else 0]
         effort /= 1 + self.last_vote // C.memory
         spacing = min(max(ceil(len(to_run) / effort), 1), C.horizon // C.wait[0])
         if not len(rows := (is_open & (numbers % spacing == 0)).nonzero()[0]):
