@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from mne.datasets.sleep_physionet.age import AGE_SLEEP_RECORDS
 from torch.utils.data import ConcatDataset, Dataset
 
 from braindecode_tta import datasets
@@ -32,15 +33,34 @@ def mapped(datasets_of_subjects, scratch, transform=None):
 
 
 def sleep_edf(options, channels, transform=None):
-    subjects = (s for s in options.subjects if s not in (39, 68, 69, 78, 79))  # never recorded
-    load = datasets.load_sleep_edf
-    loaded = (load(s, options.nights, channels=channels, path=options.sleep_edf) for s in subjects)
+    """Load the nights that were recorded: five subjects have none, and three have only one."""
+    records = pd.read_csv(AGE_SLEEP_RECORDS)[["subject", "night"]].drop_duplicates()
+    wanted = records[records.subject.isin(options.subjects) & records.night.isin(options.nights)]
+    loaded = (
+        datasets.load_sleep_edf(subject, night, channels=channels, path=options.sleep_edf)
+        for subject, night in wanted.sort_values(["subject", "night"]).to_numpy().tolist()
+    )
     return mapped(loaded, options.scratch, transform)
 
 
-def shhs(options, subjects, channels, sfreq):
-    loaded = (datasets.load_shhs(options.shhs, s, channels=channels, sfreq=sfreq) for s in subjects)
-    return mapped(loaded, options.scratch)
+def shhs(options, subjects, channels, sfreq, **more):
+    more |= {"channels": channels, "sfreq": sfreq}
+    return mapped((datasets.load_shhs(options.shhs, s, **more) for s in subjects), options.scratch)
+
+
+def with_less_wake(night):
+    """Where wake is the largest class, trim it as REST's code does: first evening, then morning.
+
+    As much of it stays outside of the sleep period as the largest other class has.
+    """
+    counts, asleep = np.bincount(night.y, minlength=5), np.flatnonzero(night.y)
+    if not len(asleep) or counts[0] <= counts[1:].max():
+        return night
+    n_evening, n_morning = asleep[0], len(night.y) - 1 - asleep[-1]
+    n_extra = max(n_evening + n_morning - counts[1:].max(), 0)
+    first = min(n_extra, n_evening)
+    rows = slice(first, len(night.y) - (n_extra - first))
+    return Night(night.X[rows], night.y[rows], night.subject)
 
 
 def shhs_subjects(options):

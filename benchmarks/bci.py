@@ -82,7 +82,7 @@ def networks(name, fold):
     """Give a fold's network, and a copy that has gone on training on aligned trials."""
     network = source_network("eegnet" if name == "workload" else name, fold)
     source = [person for person in recordings(name) if person.subjects[0] % N_FOLDS != fold]
-    X = np.concatenate([Alignment(mode="offline").fit_transform(person.X) for person in source])
+    X = np.concatenate([Alignment().fit_transform(person.X) for person in source])
     y = np.concatenate([person.y for person in source])
     torch.manual_seed(0)
     aligned = fit_network(deepcopy(network).train(), X, y, 20, 32, is_balanced=name == "p300")

@@ -59,7 +59,7 @@ def data_share(folder):
     )
     subjects = " ".join(map(str, range(N_SLEEP_EDF // 2)))
     command = f"atta --sleep-edf {folder} --shhs {folder}/shhs --epochs 1 --subjects {subjects}"
-    return peak(lambda: papers.main(command.split()))
+    return peak(lambda: papers.main([*command.split(), "--out", f"{folder}/out"]))
 
 
 def network_share():

@@ -6,6 +6,8 @@ import sys
 import warnings
 from functools import partial
 from itertools import cycle, product
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import perf_counter
 
 import _plain as plain

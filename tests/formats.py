@@ -51,26 +51,29 @@ def nsrr_xml(events):
     return f'<?xml version="1.0"?>{body}'
 
 
-def write_shhs(root, subjects, n_epochs=40):
+def write_shhs(root, subjects, n_epochs=40, visit=1):
+    study = f"shhs{visit}"
     words = ("Wake|0", "Stage 1 sleep|1", "Stage 2 sleep|2", "Stage 3 sleep|3", "REM sleep|5")
-    edfs, xmls = Path(root, "edfs", "shhs1"), Path(root, "annotations-events-nsrr", "shhs1")
+    edfs, xmls = Path(root, "edfs", study), Path(root, "annotations-events-nsrr", study)
     truth = {}
     for subject in subjects:
         signal, y = truth[subject] = _night(subject, n_epochs, 125)
         for folder in (edfs, xmls):
             folder.mkdir(parents=True, exist_ok=True)
         channels = zip(("EEG", "EEG(sec)", "EOG(R)"), signal, strict=True)
-        write_edf(edfs / f"shhs1-{subject}.edf", channels, 125)
+        write_edf(edfs / f"{study}-{subject}.edf", channels, 125)
         events = [("Stages|Stages", words[stage], 30 * i, 30) for i, stage in enumerate(y)]
-        (xmls / f"shhs1-{subject}-nsrr.xml").write_text(nsrr_xml(events))
+        (xmls / f"{study}-{subject}-nsrr.xml").write_text(nsrr_xml(events))
     table = pd.DataFrame({"nsrrid": list(subjects), "ahi_a0h3a": 2.0})
     table.to_csv(Path(root, "shhs1-dataset-0.21.0.csv"), index=False)
     return truth
 
 
-def write_drowsiness(path, n_subjects=3, n_windows=12):
+def write_drowsiness(path, n_subjects=3, n_windows=12, drowsy_share=0.5):
     rng = np.random.default_rng(0)
-    states = np.tile(np.arange(n_windows) >= n_windows // 2, n_subjects).astype("u1")
+    states = np.tile(np.arange(n_windows) >= n_windows * (1 - drowsy_share), n_subjects).astype(
+        "u1"
+    )
     X = rng.normal(size=(len(states), 30, 384)) * (5 + 5 * states[:, None, None])
     subjects = np.repeat(np.arange(1, n_subjects + 1), n_windows)
     savemat(path, {"EEGsample": X, "subindex": subjects[:, None], "substate": states[:, None]})

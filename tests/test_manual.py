@@ -1,4 +1,4 @@
-"""The code in the README, the manual, the gallery and the papers' protocols runs."""
+"""The code in the README, the manual, the gallery and the benchmarks' preparation runs."""
 
 import os
 import re
@@ -14,9 +14,9 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pandas as pd
-import papers
 import prepare
 import pytest
+from scipy.io import savemat
 
 from braindecode_tta import Review, TestTimeAdapter
 from braindecode_tta.app.cli.arguments import parser
@@ -36,7 +36,6 @@ def blocks(page, language):
 def downloads(tmp_path_factory):
     folder = tmp_path_factory.mktemp("downloads")
     formats.write_sleep_edf(folder, range(4), [1], 16)
-    formats.write_shhs(folder / "shhs", [200001], 16)
     formats.write_drowsiness(folder / "dataset.mat", n_windows=8)
     return folder
 
@@ -202,7 +201,7 @@ def test_each_of_the_readmes_figures_is_that_of_its_cell():
         [cell(table, row, column) for row in ("frozen", "auto", "auto offline", "bn")]
         for table, column in columns
     ]
-    feedback = float(cell("trials_labels", "feedback after each trial", "SSVEP").split()[0])
+    feedback = float(cell("trials_study", "labels as they come", "SSVEP").split()[0])
     kappas = [cell("review", "cnn, other lab", column) for column in ("start", "40 answers")]
     assert f"gains {feedback:.0f} points" in text
     assert "kappa from {} to {}".format(*kappas) in text
@@ -252,7 +251,7 @@ def test_the_benchmarks_folder_is_built_from_files_in_the_public_formats(tmp_pat
     formats.write_eegmat(tmp_path, range(3), prepare.CHANNELS.split())
     stages = formats.write_ucddb(tmp_path, 12)
     options = "--sleepers 0 1 2 --workload-subjects 0 1 2 --ucd-sources 18 --epochs 1"
-    options += " --ssvep-subjects"
+    options += " --ssvep-subjects --p300-subjects"
     prepare.main([str(tmp_path / "data"), "--downloads", str(tmp_path), *options.split()])
     sleep, workload, (X, y) = _shared.load("sleep"), _shared.load("workload"), _shared.other_lab()
     assert sleep.y.tolist() == [label for _, labels in nights.values() for label in labels]
@@ -287,11 +286,17 @@ def test_ssvep_trials_are_cut_from_files_in_moabbs_format(tmp_path, monkeypatch)
     assert np.allclose(cut["X"].std(-1), 25, rtol=0.05)
 
 
-@pytest.mark.parametrize("paper", papers.PROTOCOLS)
-def test_protocols_of_the_papers(paper, downloads):
-    places = f"--sleep-edf {downloads} --shhs {downloads}/shhs --drowsiness {downloads}/dataset.mat"
-    results = papers.main(
-        f"{paper} {places} --subjects 0 1 --nights 1 --epochs 1 --width 2 --context 2".split()
-    )
-    assert results.method.nunique() > 1
-    assert np.isfinite(results.accuracy).all(), results.error.dropna().tolist()
+def test_p300_trials_are_cut_from_files_in_moabbs_format(tmp_path, monkeypatch):
+    datasets = pytest.importorskip("moabb.datasets")
+    # Simulated. The rows are time, eight channels, the flash's code, and whether it is a target.
+    run, flashes = np.zeros((11, 20 * 256)), 256 * np.arange(2, 14)
+    run[9, flashes], run[10, flashes[::6]] = np.arange(1, 13), 1
+    for flash in flashes[::6]:
+        run[1:9, flash + 64 : flash + 97] = 10 * np.hanning(33)
+    savemat(path := tmp_path / "s6.mat", {"s6": {"train": run, "test": run}})
+    monkeypatch.setattr("moabb.datasets.bnci.bnci_2015.data_path", lambda *_, **__: [path])
+    monkeypatch.setattr(datasets.BNCI2015_003, "_prefetch_nemar_sourcedata", lambda *_, **__: None)
+    prepare.p300(tmp_path, [6])
+    cut = np.load(tmp_path / "p300" / "subject06.npz")
+    assert (cut["X"].shape, np.flatnonzero(cut["y"]).tolist()) == ((24, 8, 52), [0, 6, 12, 18])
+    assert (cut["X"][0, 0].argmax(), cut["X"][0, 0].max()) == (20, pytest.approx(9, abs=1))
