@@ -95,12 +95,17 @@ def test_a_block_of_one_with_one_value_per_feature(X):
     assert np.isfinite(proba(network, X[:17], "tent")).all()
 
 
-def test_batch_norm_without_running_statistics_stays_causal(X):
+def test_batch_norm_without_running_statistics_needs_a_method_that_takes_batches(X):
     network = helpers.cnn().eval()
     network[1] = nn.BatchNorm1d(12, track_running_stats=False)
-    alone = np.concatenate([softmax(network, window[None]) for window in X])
-    assert_allclose(proba(network, X, "frozen"), alone, atol=1e-5)
-    assert_allclose(proba(network, X, "auto")[:9], proba(network, X[:9], "auto"), atol=1e-5)
+    for method in ("frozen", "auto"):
+        with pytest.raises(ValueError, match="no running statistics.*method='bn'"):
+            proba(network, X, method)
+    assert_allclose(
+        proba(network, X, "bn", mode="offline"),
+        softmax(network.train()[:8].append(network[9]), X),
+        atol=1e-4,
+    )
 
 
 def test_a_network_that_mixes_windows_or_writes_its_input(network, X):
@@ -111,7 +116,9 @@ def test_a_network_that_mixes_windows_or_writes_its_input(network, X):
 
     careless, original = Careless(network, None), X.copy()
     alone = np.concatenate([softmax(careless, window[None].copy()) for window in X])
-    assert_allclose(proba(careless, X, "frozen"), alone, atol=1e-5)
+    with pytest.raises(ValueError, match="affect each other.*sequence=1"):
+        proba(careless, X, "frozen")
+    assert_allclose(proba(careless, X, "frozen", sequence=1), alone, atol=1e-5)
     assert_array_equal(X, original)
 
 
@@ -255,8 +262,9 @@ def test_fit_trains_a_clone_and_keeps_string_labels():
 def test_labels_in_the_wrong_order_or_number(network):
     X, y, _ = helpers.source()
     names = np.array(["W", "N1", "N2", "N3", "REM"])
-    with pytest.warns(UserWarning, match=r"suggest \['W', 'N1', 'N2', 'N3', 'REM'\]"):
-        TestTimeAdapter(network).fit(X, names[y])
+    assert TestTimeAdapter(network).fit(X, names[y]).classes_.tolist() == names.tolist()
+    with pytest.raises(ValueError, match=r"suggest \['e', 'd', 'c', 'b', 'a'\]"):
+        TestTimeAdapter(network).fit(X, np.array(list("edcba"))[y])
     known = FrozenEstimator(EEGClassifier(network, classes=names).initialize())
     assert TestTimeAdapter(known).fit(X, names[y]).score(X, names[y]) == (
         TestTimeAdapter(network).fit(X, y).score(X, y)

@@ -17,7 +17,7 @@ from .parts.augment import uniform
 from .parts.blocks import BlockMethod, StatisticsChoice, make_statistics, require_work
 from .parts.learner import Learner
 from .parts.losses import kl_divergence
-from .parts.safeguards import Reliability
+from .parts.safeguards import Reliability, trust
 
 Fusion = Literal["coherence", "bmf", "eamf", "pmf", "rwms"]
 # What the authors' code adds to a divergence, only so as not to divide by zero.
@@ -51,8 +51,8 @@ class ATTA(BlockMethod):
     fusion : {"coherence", "bmf", "eamf", "pmf", "rwms"}, default="coherence"
         The last four are the paper's: weights in proportion to agreement; equal weights; the
         modality that agrees most; or one drawn in proportion to agreement. The first is ours. It
-        multiplies the weights of ``"bmf"`` by the coherence of each modality's latest predictions,
-        unless the classes are declared interleaved.
+        is ``"bmf"``, less any modality whose latest predictions have far less coherence than
+        another's. Where the classes are declared interleaved, it is ``"bmf"``.
     tolerance : float, default=0.1
         A divergence between the copies, in nats, that still counts as agreement. Near zero, as
         published, a branch that is merely sure of itself takes all the weight.
@@ -317,10 +317,10 @@ class _ATTAState(State):
         for m, signal, mask in live:
             p, similarities[mask, m], z = self.modalities[m].forward(signal, is_new)
             stacked[mask, m], outputs[m] = p.detach(), (p, z)
-            if self.reliabilities:
-                if is_new:
-                    self.reliabilities[m].add(p)
-                similarities[:, m] *= self.reliabilities[m].weight()
+            if self.reliabilities and is_new:
+                self.reliabilities[m].add(p)
+        if self.reliabilities:
+            similarities *= torch.from_numpy(trust(self.reliabilities))
         fusion = self._method.fusion if self._method.retained else "eamf"
         weights = fusion_weights(similarities, fusion, draws)
         return outputs, (weights[..., None] * stacked).sum(1), weights

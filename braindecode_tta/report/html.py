@@ -48,7 +48,6 @@ _STATISTICS = (
     *("In bed", "Total sleep", "Efficiency (%)", "Sleep latency", "REM latency", "WASO"),
     *(*STAGES, "NREM", "Unscored"),
 )
-_MEAN = "Mean of stagers"
 _TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
 _HTML: Any = _TEMPLATES.get_template("sections.html").module
 
@@ -95,7 +94,9 @@ def report_of(
         caption = f"Correction: {row['correction']}. {_lights(drawn)}{row.get('notes', '')}"
         statistics = {k: v for k, v in drawn.statistics().items() if is_adapted or k != "Adapted"}
         if drawn.is_mean:
-            statistics = {_MEAN if k == "Adapted" else k: v for k, v in statistics.items()}
+            statistics = {
+                "Mean of stagers" if k == "Adapted" else k: v for k, v in statistics.items()
+            }
         png = b64encode(picture(drawn, is_adapted)).decode()
         html = _printable(_HTML.night(number, png, caption, statistics and _statistics(statistics)))
         # MNE makes its own links of a title, which must begin with a letter to be found.
@@ -209,7 +210,9 @@ def _draw(night: Night, is_adapted: bool) -> Figure:
     tracks = {
         "Scored": None if night.scored is None else np.where(night.bad, -1, night.scored),
         "Frozen": night.classes(night.frozen),
-        _MEAN if night.is_mean else "Adapted": night.classes(night.adapted) if is_adapted else None,
+        "Mean" if night.is_mean else "Adapted": night.classes(night.adapted)
+        if is_adapted
+        else None,
         "Reviewed": night.hypnograms.get("Reviewed", (None,))[0],
     }
     laid = {name: night.laid(own, -1) for name, own in tracks.items() if own is not None}

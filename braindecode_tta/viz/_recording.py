@@ -23,7 +23,7 @@ from ._style import (
     new_axes,
 )
 
-_TRACKS = {"Scored": "black", "Frozen": VERMILION, "Adapted": BLUE, "Reviewed": GREEN}
+_TRACKS = {"Scored": "black", "Frozen": VERMILION, "Adapted": BLUE, "Mean": BLUE, "Reviewed": GREEN}
 
 
 def plot_hypnograms(

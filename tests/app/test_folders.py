@@ -62,7 +62,6 @@ def test_foreign_files_stay_and_the_user_is_told_where_the_results_went(report, 
         assert predict(night("a.edf"), report=report) == 0
     assert contents().items() >= before.items()
     new = {path.name for path in Path("out").glob("[!.]*")} - {path.name for path in before}
-    new.remove("cohort.tsv")
     assert len(new) == 2 + report
     said = capsys.readouterr().err
     assert all(name in said for name in new)
@@ -106,7 +105,6 @@ def test_a_folder_of_format_2_is_recognised():
     options = "night.edf --out out --no-report --method frozen"
     assert main(["predict", str(SAVED / "adapter"), *options.split()]) == 0
     assert sorted(p.name for p in Path("out").glob("[!.]*")) == [
-        "cohort.tsv",
         "night_stages.tsv",
         "summary.tsv",
     ]

@@ -68,7 +68,8 @@ def test_a_check_shows_its_count_and_outlasts_one_that_is_stopped(page, address)
     click(page, "#audit")
     answer(page, truth(), 1)
     click(page, "#audit")
-    expect(page.locator("#agreement-words .large")).to_have_count(2)
+    expect(page.locator("#agreement-words")).to_contain_text("stopped after 1 of 6")
+    expect(page.locator("#agreement-words .large")).to_have_count(1)
     assert page.inner_text("#checked-words") == before
 
 
@@ -86,6 +87,11 @@ def test_a_second_scorer_takes_the_same_check_blind_and_a_dispute_is_settled(pag
         assert page.evaluate("state.classes") is None
         assert list(answer(page, theirs, 6)) == list(first)
         assert "agreed with each other on 5 of 6" in page.inner_text("#agreement-words")
+        assert "other took it blind" in page.inner_text("#agreement-words")
+        assert answered() == first
+        press(page, "Escape")
+        page.click("#show-downloads")
+        expect(page.locator("#open-disputes")).to_contain_text("1 epoch still in dispute")
         press(page, "Escape")
         click(page, "#next-dispute")
         assert (shown(page), "In dispute" in page.inner_text("#about")) == (disputed, True)
@@ -171,9 +177,10 @@ def test_the_server_renews_the_summary_with_the_tab_closed_and_ends_with_its_ter
     assert summary().n_answered == 3
 
 
-def test_the_page_jumps_to_where_two_stagers_differ(page):
+def test_the_tour_of_two_stagers_differences_goes_on_and_names_their_choices(page):
     reviews.staged()
     theirs = table("stages").stage.to_numpy(copy=True)
+    ours = theirs.copy()
     theirs[[20, 70]] = [np.roll(STAGES, 1)[STAGES.index(stage)] for stage in theirs[[20, 70]]]
     Path("theirs").mkdir()
     Path("theirs/a.txt").write_text("\n".join(theirs))
@@ -181,4 +188,94 @@ def test_the_page_jumps_to_where_two_stagers_differ(page):
     with served() as address:
         open_night(page, address)
         visited = {click(page, "#next-difference") or shown(page) for _ in range(3)}
-    assert visited == {21, 71}
+        assert visited == {21, 71}
+        said = f"starter says {ours[20]}, theirs says {theirs[20]}"
+        assert said in page.inner_text("#about")
+        answer(page, truth(), 1)
+        assert (shown(page), page.inner_text("#next-difference")) == (71, "Next difference, of 1")
+        answer(page, truth(), 1)
+        assert not page.is_visible("#next-difference")
+
+
+def test_a_double_click_acts_once_and_a_finished_night_takes_no_key(page, address):
+    given = answer(page, truth(), 2)
+    page.dblclick("#audit", delay=150)
+    browsing.settled(page)
+    expect(page.locator("#audit")).to_have_text("Stop the check")
+    click(page, "#audit")
+    page.dblclick("#finish", delay=150)
+    browsing.settled(page)
+    page.evaluate("closeDialogs()")
+    for key in "3z":
+        press(page, key)
+    assert "reopen" in page.inner_text("#dropped").lower()
+    assert table("answers").action[2:].tolist() == ["audit", "audit ends", "finished"]
+    assert (answered(), page.inner_text("#finish")) == (given, "Reopen")
+
+
+@pytest.mark.usefixtures("_short_checks")
+def test_a_scorer_who_has_seen_the_night_is_not_called_blind(page, address):
+    click(page, "#audit")
+    answer(page, truth(), 6)
+    press(page, "Escape")
+    assert page.is_disabled("#undo")
+    with served(scorer="other") as second:
+        open_night(page, second)
+    with served(scorer="other") as second:
+        page.goto(second)
+        page.get_by_role("link", name="Take it too").click()
+        expect(page.locator("#progress")).to_contain_text("Accuracy check")
+        browsing.settled(page)
+        answer(page, truth(), 6)
+        assert "other may have seen the stages" in page.inner_text("#agreement-words")
+
+
+def test_no_key_acts_on_an_epoch_that_failed_to_load(page, address):
+    Path("in").rename("moved")
+    given = answer(page, truth(), 1)
+    said = page.inner_text("#no-traces")
+    assert f"braindecode-tta review {Path('out').absolute()} --recordings FOLDER" in said
+    for key in "123":
+        press(page, key)
+    assert (answered(), len(table("answers"))) == (given, 1)
+    with served(recordings=Path("moved")):
+        pass
+    with served() as later:
+        page.goto(later)
+        expect(page.locator("#nights")).to_contain_text("1 answer")
+        assert "has moved" not in page.inner_text("#nights")
+        open_night(page, later)
+        assert len(answer(page, truth(), 1) | given) == len(answered()) == 2
+
+
+def test_the_channels_dialog_keeps_the_focus(page, address):
+    page.click("#show-channels")
+    for label in ("More gain: C3-M2", "Turn over: C3-M2"):
+        page.get_by_label(label).focus()
+        press(page, "Enter")
+        assert page.evaluate("document.activeElement.ariaLabel") == label
+
+
+# What sticks out of its box, or is cut off.
+OVERFLOWING = """() => [...document.querySelectorAll("button, td, #about, aside, .scroll")]
+    .filter((e) => e.offsetParent && e.scrollWidth > e.clientWidth + 1)
+    .map((e) => e.id || e.textContent)"""
+
+
+@pytest.mark.parametrize("width", [1024, 1280])
+def test_nothing_overflows(page, width):
+    name = "patient_0123_night_2"
+    reviews.staged(name)
+    for scorer, stage in (("night shift scorer", "N1"), ("day shift scorer", "REM")):
+        Path(f"out/{name}_ask.tsv").write_text(f"epoch\tstage\n5\t{stage}\n")
+        assert reviews.review("--apply", "--scorer", scorer) == 0
+    page.set_viewport_size({"width": width, "height": 720})
+    with served() as address:
+        page.goto(address)
+        link = page.get_by_role("link", name=name)
+        assert link.evaluate("(e) => e.getClientRects().length") == 1
+        assert page.evaluate(OVERFLOWING) == []
+        open_night(page, address, name)
+        click(page, "#next-dispute")
+        assert "night shift scorer says N1, day shift scorer says REM" in page.inner_text("#about")
+        assert page.evaluate(OVERFLOWING) == []

@@ -111,7 +111,10 @@ LAYOUTS = {
 def test_the_keys_work_on_other_layouts(page, address):
     for key, code in (key for keys in LAYOUTS.values() for key in keys):
         type_key(page, key, code)
-    type_key(page, "+", "Digit1")  # Czech, where that key is not for the gain
+    for code in ("Digit1", "Digit3"):  # Swiss and Czech, and Hungarian
+        type_key(page, "+", code)
+    assert page.evaluate("layout.lanes[0].gain") == pytest.approx(2)
+    type_key(page, "1", "Digit1", shiftKey=True)
     log = table("answers")
     assert log.stage.where(log.action == "answer", "undo").tolist() == [
         *["W", "N2", "REM", "undo"] * len(LAYOUTS),

@@ -72,7 +72,8 @@ def test_plain_stages_are_reviewed_checked_and_exported(theirs):
         (lambda t: t[:100].to_csv("theirs/a.csv"), "has 100 epochs, and the recording has 120"),
         (lambda t: t[:100].idxmax(axis=1).to_csv("theirs/a.txt", index=False), "does not fit"),
         (lambda t: t.drop(columns="N1").to_csv("theirs/a.csv"), "one column for each"),
-        (lambda t: t[::-1].to_csv("theirs/a.csv"), "out of order"),
+        (lambda t: t.set_axis([*range(119), 125]).to_csv("theirs/a.csv"), "missing or repeated"),
+        (lambda t: t.assign(stage=np.arange(N) % 5).to_csv("theirs/a.csv"), "--codes"),
         (lambda t: (2 * t).to_csv("theirs/a.csv"), "sum to 1|sum to one"),
         (lambda t: t.to_csv("theirs/other.csv"), "has no result for it"),
     ],
@@ -172,3 +173,38 @@ def test_the_nox_file_opens_with_both_eyes_and_the_chin_and_its_accents(data_fol
     labels = " ".join(open_recording(path).channels.labels)
     assert "Impédance" in labels
     assert "Ã" not in labels
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"epoch_number": np.arange(1, N + 1)},
+        {"Epoch No.": np.arange(N)},
+        {"time": pd.date_range("2025-06-07 23:10", periods=N, freq="30s").strftime("%H:%M:%S")},
+        {"Time": pd.date_range("2025-06-07 23:10", periods=N, freq="30s")},
+        {"start (s)": 30 * np.arange(N)},
+    ],
+    ids=lambda columns: next(iter(columns)),
+)
+def test_rows_lie_where_their_numbers_or_times_say(theirs, columns):
+    rows = theirs.assign(**columns)
+    is_numbered = "poch" in rows.columns[-1]
+    (rows.sample(frac=1, random_state=0) if is_numbered else rows).to_csv(
+        "theirs/a.csv", index=False
+    )
+    assert predict("theirs") == 0
+    assert_allclose(probabilities(), theirs[list(STAGES)], atol=1e-4)
+
+
+def test_a_table_whose_clock_begins_later_than_the_recording_is_not_laid_from_the_start(theirs):
+    late = pd.date_range("2025-06-07 23:20", periods=N, freq="30s")
+    theirs.assign(time=late).to_csv("theirs/a.csv", index=False)
+    assert predict("theirs") == 1
+
+
+def test_a_corrected_stage_goes_before_the_likeliest_one(theirs):
+    final = theirs.idxmax(axis=1).to_numpy(copy=True)
+    final[:10], final[10] = "N3", "unscored"
+    theirs.assign(final_stage=final).to_csv("theirs/a.csv")
+    assert predict("theirs") == 0
+    assert table("stages").stage.tolist() == final.tolist()

@@ -122,6 +122,11 @@ def test_a_night_that_is_taken_out_keeps_its_answers(given):
     assert review("--remove", "a") == 0
     assert rows().recording.tolist() == ["b"]
     assert len(nights.table("out/removed/a_answers.tsv")) == 8
+    Path("in/a.edf").rename("in/c.edf")
+    assert main(STAGE) == 0
+    assert rows().recording.tolist() == ["b"]
+    Path("in/c.edf").rename("in/a.edf")
+    next(Path("out/removed").glob("a_sha-*.txt")).unlink()
     assert main(STAGE) == 0
     assert answered() == given
 

@@ -1,4 +1,7 @@
-"""Whatever two scorers and their file manager do, no answer that was acknowledged is lost."""
+"""Whatever two scorers and their file manager do, no answer that was acknowledged is lost.
+
+Nor does a finished night change, until it is reopened.
+"""
 
 import os
 import shutil
@@ -29,20 +32,22 @@ class Lab(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self._home, self._numbers = Path.cwd(), count()
-        os.chdir(mkdtemp())
+        self._root = mkdtemp()
+        os.chdir(mkdtemp(dir=self._root))
         Path("in").mkdir()
         self.stems = {n: f"night{n}" for n in LENGTHS}
         for n, stem in self.stems.items():
             nights.edf(f"in/{stem}.edf", {"C3-M2": nights.eeg(n)})
         # For each night, the answers that stand, in order: scorer, position, stage and where.
         self.given = {n: [] for n in LENGTHS}
+        # The reviewed table of each night that is finished.
+        self.finished = {}
         self.stale, self.checks = {}, {n: {} for n in LENGTHS}
         self.stage_again(False)
 
     def teardown(self):
-        folder = Path.cwd()
         os.chdir(self._home)
-        shutil.rmtree(folder)
+        shutil.rmtree(self._root)
 
     def found(self):
         """Read the folder afresh, and give each night's stem and its state."""
@@ -61,13 +66,47 @@ class Lab(RuleBasedStateMachine):
 
     @rule(n=NIGHTS, scorer=SCORERS, position=st.integers(0, 5), stage=STAGE_NUMBERS)
     def answer_on_the_page(self, n, scorer, position, stage):
-        assert self.post(n, scorer, action="answer", position=position, stage=stage)
-        self.given[n].append((scorer, position, stage, "page"))
+        is_taken = self.post(n, scorer, action="answer", position=position, stage=stage)
+        assert is_taken == (n not in self.finished)
+        if is_taken:
+            is_disputed = len(set(self.opinions(n).get(position, {}).values())) > 1
+            self.given[n].append((scorer, position, stage, "settled" if is_disputed else "page"))
+
+    @rule(n=NIGHTS, position=st.integers(0, 5), settles=st.booleans())
+    def dispute(self, n, position, settles):
+        for scorer, stage in [("first", 0), ("second", 1), ("second", 2)][: 2 + settles]:
+            self.answer_on_the_page(n, scorer, position, stage)
+
+    @rule(n=NIGHTS, scorer=SCORERS)
+    def finish_or_reopen(self, n, scorer):
+        assert self.post(n, scorer, action="reopened" if n in self.finished else "finished")
+        if not self.finished.pop(n, None):
+            self.finished[n] = self.found()[n][1].table()
+
+    @rule()
+    def copy_the_study(self):
+        """The work goes on in the copy, while the original still exists."""
+        copy = Path(mkdtemp(dir=self._root))
+        shutil.copytree(".", copy, dirs_exist_ok=True)
+        os.chdir(copy)
+        self.stage_again(True)
+        assert len(nights.table("out/summary.tsv")) == len(LENGTHS)
+
+    def opinions(self, n):
+        """Give each scorer's latest stage for each position. That of the first one stands."""
+        found = {}
+        for scorer, position, stage, via in self.given[n]:
+            found[position] = ({} if via == "settled" else found.get(position, {})) | {
+                scorer: stage
+            }
+        return found
 
     @rule(n=NIGHTS, scorer=SCORERS, redoes=st.booleans())
     def undo(self, n, scorer, redoes):
         own = [
-            k for k, (who, *_, via) in enumerate(self.given[n]) if (who, via) == (scorer, "page")
+            k
+            for k, (who, *_, via) in enumerate(self.given[n])
+            if who == scorer and via != "list" and n not in self.finished
         ]
         assert self.post(n, scorer, action="undo") == bool(own)
         if own and redoes:
@@ -79,6 +118,8 @@ class Lab(RuleBasedStateMachine):
         n=NIGHTS, scorer=SCORERS, flag=st.sampled_from(["--list", "--audit"]), stage=STAGE_NUMBERS
     )
     def fill_a_list(self, n, scorer, flag, stage):
+        if n in self.finished:
+            return
         stem = self.found()[n][0]
         reviews.review(flag, 2, "--scorer", scorer)
         listed = Path(f"out/{stem}_ask.tsv")
@@ -133,8 +174,12 @@ class Lab(RuleBasedStateMachine):
             logged = [e for e in night.entries if e["action"] == "answer"]
             logged = [(e["scorer"], int(e["epoch"]) - 1, STAGES.index(e["stage"])) for e in logged]
             assert sorted(logged) == sorted(answer[:3] for answer in self.given[n])
-            latest = {position: stage for _, position, stage, _ in self.given[n]}
-            assert night.given.tolist() == [latest.get(k, OPEN) for k in range(n)]
+            stands = {
+                position: next(iter(own.values())) for position, own in self.opinions(n).items()
+            }
+            assert night.given.tolist() == [stands.get(k, OPEN) for k in range(n)]
+            assert night.is_finished == (n in self.finished)
+            assert night.table() == self.finished.get(n, night.table())
             results = {c.id: c.audit.agreement(c.first) for c in night.checks if c.is_complete}
             assert results.items() >= self.checks[n].items()
             self.checks[n] = results

@@ -13,7 +13,7 @@ from sklearn.model_selection import KFold
 
 from braindecode_tta import TestTimeAdapter, viz
 from braindecode_tta import evaluation as ev
-from braindecode_tta.evaluation import _compare, compare
+from braindecode_tta.evaluation import _task, compare
 from braindecode_tta.methods import GatedTent, Prototype, Tent
 from tests import helpers
 
@@ -102,8 +102,8 @@ def test_failures_and_idle_methods_are_reported(network, data):
 
 
 def test_the_cache_serves_only_what_is_unchanged(network, data, tmp_path, monkeypatch):
-    runs, timed, (X, y, groups) = [], _compare._timed, data
-    monkeypatch.setattr(_compare, "_timed", lambda *args: runs.append(1) or timed(*args))
+    runs, timed, (X, y, groups) = [], _task._timed, data
+    monkeypatch.setattr(_task, "_timed", lambda *args: runs.append(1) or timed(*args))
 
     def n_runs(method, **options):
         runs.clear()

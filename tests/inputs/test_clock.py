@@ -32,7 +32,7 @@ def test_a_cropped_fif_takes_the_stages_of_the_whole_night_and_doubts_a_part():
     nights.raw().crop(90).save("night_raw.fif")
     assert labels("night_raw.fif", nights.events("whole.tsv", SCORED)) == SCORED[3:]
     assert labels("night_raw.fif", nights.events("a_events.tsv", SCORED[3:20])) == SCORED[3:20]
-    with pytest.warns(UserWarning, match="cropped by 90 s"):
+    with pytest.raises(ValueError, match="cropped by 90 s"):
         labels("night_raw.fif", nights.events("part.tsv", SCORED[3:20]))
 
 

@@ -86,13 +86,13 @@ def test_a_flat_stretch_that_mne_has_upsampled(value, preload):
 
 
 @pytest.mark.parametrize("is_drifting", [False, True])
-def test_a_loose_electrode_is_named_with_its_times(is_drifting):
+def test_a_loose_electrode_is_left_out_and_named_with_its_times(is_drifting):
     x, rest = eeg(sfreq=200), noise(120_000, 20)
     x[60_000:180_000] = 200 * np.sin(np.pi / 2 * np.arange(120_000)) + (
         rest.cumsum() / 20 if is_drifting else rest
     )
-    with pytest.warns(UserWarning, match=r"from about 0:04:58 to 0:15:02.*loose"):
-        bad_epochs(nights.raw({"C3-M2": x}, 200))
+    with pytest.warns(UserWarning, match=r"from 0:04:58 to 0:15:02.*loose"):
+        assert bad_epochs(nights.raw({"C3-M2": x}, 200)) == list(range(9, 31))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -118,13 +118,13 @@ def test_bids_tables_give_bad_channels_and_spans():
     Path("sub-1_task-a_events.tsv").write_text("onset\tduration\ttrial_type\n90\t30\tBAD_x\n")
     row, stages = nights.stage(path)
     assert (row.channels, np.flatnonzero(stages == "unscored").tolist()) == ("C3-M2", [3])
-    with pytest.warns(UserWarning, match="marked as bad"):
+    with pytest.raises(ValueError, match="marked as bad"):
         read_night(path, channels="C4-M1")
 
 
-def test_a_projector_that_is_not_applied_is_named():
+def test_a_projector_that_is_not_applied_is_refused():
     raw = nights.raw({"C3": eeg(), "O1": eeg(seed=1)}).set_eeg_reference(projection=True)
-    with pytest.warns(UserWarning, match="Average EEG reference.*apply_proj"):
+    with pytest.raises(ValueError, match="Average EEG reference.*apply_proj"):
         bad_epochs(raw)
 
 
@@ -133,8 +133,7 @@ def test_the_sockets_of_a_cap_are_no_electrodes(banks, size):
     raw = nights.raw({f"{bank}{k + 1}": eeg(2) for bank in banks for k in range(size)})
     with pytest.raises(ValueError, match="numbered sockets"):
         bad_epochs(raw)
-    with pytest.warns(UserWarning, match="numbered sockets"):
-        read_night(raw, channels="C3")
+    assert read_night(raw, channels="C3").datasets[0].raw.ch_names == ["C3"]  # asked for by name
 
 
 @pytest.mark.parametrize("label", ["EEG C3 - Pz", "C4:A1A2", "Cz-Oz"])

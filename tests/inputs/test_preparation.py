@@ -258,13 +258,14 @@ def test_a_window_that_contradicts_the_network_is_refused():
 def test_what_mne_marks_is_used_by_each_road(tmp_path):
     raw = mne.concatenate_raws([as_raw(part[None], ["C3"], 128) for part in np.split(eeg(), 2)])
     raw.annotations.append([5, 30], [2, 0], ["bad_lead", "Arousal"])
-    raw.info["bads"] = ["C3"]
     raw.save(tmp_path / "night_raw.fif")
     whole = adapter(scale=0.05).set_params(smoothing="median")
-    with pytest.warns(UserWarning, match=r"\['C3'\] are marked as bad"):
-        night = read_night(tmp_path / "night_raw.fif", channels="C3", epoch_length=2)
-    with pytest.warns(UserWarning, match=r"\['C3'\] are marked as bad"):
-        traces = whole.trace(raw), whole.trace(night)
+    night = read_night(tmp_path / "night_raw.fif", channels="C3", epoch_length=2)
+    traces = whole.trace(raw), whole.trace(night)
+    raw.info["bads"] = ["C3"]
+    for read in (whole.trace, lambda raw: read_night(raw, channels="C3")):
+        with pytest.raises(ValueError, match="'C3'.*marked as bad"):
+            read(raw)
     alone = whole.predict_proba(as_raw(eeg()[None, 5120:], ["C3"], 128))
     for trace in traces:
         assert np.flatnonzero(trace.bad).tolist() == [2, 3]
@@ -331,8 +332,9 @@ def test_a_channel_that_is_found_keeps_its_place_and_a_flat_one_is_named():
         EEGNet(chs_info=info["chs"], sfreq=100, n_times=200, n_outputs=2), "frozen"
     )
     x = np.stack([eeg(100), eeg(100)[::-1]])
-    with pytest.warns(UserWarning, match=r"\['E1'\] are missing, so \['LOC'\]"):
-        got = made.predict_proba(as_raw(x[::-1], ["LOC", "C3"]))
+    with pytest.raises(ValueError, match=r"\['E1'\] are missing.*\['LOC'\]"):
+        made.predict_proba(as_raw(x[::-1], ["LOC", "C3"]))
+    got = made.predict_proba(as_raw(x[::-1], ["E1", "C3"]))
     assert_array_equal(got, made.predict_proba(as_raw(x, ["C3", "E1"])))
     x[1, 2000:] = 0
     with pytest.warns(UserWarning, match="30 of 40 windows.*flat.*'E1'"):
@@ -358,8 +360,8 @@ def test_fit_takes_over_a_datasets_steps_and_does_not_repeat_them(network, tmp_p
     wanted = helpers.softmax(network, np.stack([x for x, *_ in windows]))
     for X in (windows, raw, dataset()):
         assert_allclose(made.predict_proba(X), wanted, atol=1e-4)
-    with pytest.warns(UserWarning, match=r"\['negative'\].*not be repeated.*Signal"):
-        TestTimeAdapter(network).fit(dataset(band, Preprocessor(negative)))
+    with pytest.raises(ValueError, match=r"\['negative'\].*not be repeated.*Signal"):
+        TestTimeAdapter(network).fit(dataset(band, Preprocessor(negative))).predict(raw)
     assert_allclose(prepared(dataset(), scale=0.1), prepared(raw, scale=0.1), atol=1e-6)
 
 

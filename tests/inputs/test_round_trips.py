@@ -13,7 +13,6 @@ from braindecode.preprocessing import Preprocessor, create_fixed_length_windows,
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.model_selection import GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import robust_scale, scale
 
@@ -37,7 +36,7 @@ STEPS = st.one_of(
 @settings(max_examples=40)
 @given(st.lists(STEPS, max_size=4), st.sampled_from(["eeg", "eog", "misc"]))
 @pytest.mark.filterwarnings("ignore")
-def test_an_inferred_signal_repeats_the_datasets_windows_or_warns(steps, kind):
+def test_an_inferred_signal_repeats_the_datasets_windows_or_refuses(steps, kind):
     samples = np.stack([nights.eeg(4, seed=seed) for seed in range(3)])
     raw = helpers.as_raw(samples, ["C3", "O1", "EOG"], types=["eeg", "eeg", kind])
     recordings = BaseConcatDataset([RawDataset(raw.copy())])
@@ -46,12 +45,12 @@ def test_an_inferred_signal_repeats_the_datasets_windows_or_warns(steps, kind):
         preprocess(recordings, steps) if steps else recordings, **sizes
     )
     expected = np.array([x for x, *_ in dataset])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        adapter = TestTimeAdapter(helpers.cnn(n_chans=expected.shape[1]), "frozen", mode="offline")
-        adapter.fit(dataset)
+    adapter = TestTimeAdapter(helpers.cnn(n_chans=expected.shape[1]), "frozen", mode="offline")
+    adapter.fit(dataset)
     names = [getattr(step.fn, "__name__", step.fn) for step in steps if step.fn != "pick"]
-    if any("will not be repeated" in str(item.message) for item in caught):
+    if adapter.profile_.unrepeated:
+        with pytest.raises(ValueError, match="cannot be repeated"):
+            adapter.predict(raw)
         assert names.count("filter") > 1 or any("scale" in name for name in names[:-1])
         return
     for X in (raw, dataset):
@@ -119,14 +118,6 @@ def test_labram_is_given_its_channel_names():
     torch.nn.init.normal_(model.final_layer.weight)
     got = TestTimeAdapter(model, "frozen").predict_proba(X)
     assert_allclose(got, model(X, ch_names=names).softmax(1).detach(), atol=1e-4)
-
-
-def test_a_scorer_that_passes_no_groups_is_named_as_the_cause(network):
-    X, y, groups = helpers.simulate(4, 20, 0)
-    with pytest.warns(UserWarning, match="scikit-learn passed no groups"):
-        cross_val_score(
-            TestTimeAdapter(network), X, y, groups=groups, cv=GroupKFold(2), scoring="accuracy"
-        )
 
 
 def test_an_earlier_auto_adapter_says_once_that_it_has_changed(tmp_path):

@@ -115,7 +115,7 @@ def test_mistakes_name_the_cure(X):
     ]:
         with pytest.raises(ValueError, match=message):
             frozen(model, data, sequence)
-    with pytest.warns(UserWarning, match="context is being lost.*sequence="):
+    with pytest.raises(ValueError, match="takes the batch for time.*sequence="):
         frozen(InContext("batch"), X, None)
 
 

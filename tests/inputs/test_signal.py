@@ -50,9 +50,8 @@ def test_channels_are_picked_ordered_and_derived_by_name(adapter, windows):
 
 
 def test_other_channels_and_lengths_are_named(adapter, windows):
-    with pytest.warns(UserWarning, match=r"'O1'.*'O2'.*by position"):
-        got = adapter.predict_proba(as_epochs(windows, ["C3-M2", "O2", "EOG"], 64))
-    assert_allclose(got, softmax(adapter.model, windows), atol=1e-5)
+    with pytest.raises(ValueError, match=r"'O1'.*'O2'.*Rename"):
+        adapter.predict_proba(as_epochs(windows, ["C3-M2", "O2", "EOG"], 64))
     with pytest.raises(ValueError, match=r"expects 3 channels.*\['EOG'\] are missing.*rename"):
         adapter.predict(as_epochs(windows[:, :2], NAMES[:2], 64))
     with pytest.raises(ValueError, match=r"2 s \(128 samples at 64 Hz\), got 1 s.*128 Hz"):

@@ -237,7 +237,7 @@ def test_a_branch_that_is_merely_sure_of_itself_does_not_take_over(network, X):
     stuck[-1].bias.data[0] += 30
     model, both = MultiModal({"a": network, "b": stuck}, {"a": [0], "b": [1]}), X.repeat(2, 1)
     assert trace(model, ATTA(), both).weight_b.max() < 0.55
-    assert trace(model, ATTA(tolerance=1e-10), both).weight_b[20:].median() > 0.9
+    assert trace(model, ATTA(fusion="bmf", tolerance=1e-10), both).weight_b[20:].median() > 0.9
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -56,7 +56,7 @@ def test_scores_that_cannot_be_found_or_are_doubtful(network, X):
         proba(Around(network, lambda net, x: {"a": net(x), "b": net(x)}), X)
     with pytest.raises(TypeError, match="output=2 finds no tensor"):
         proba(Around(network, lambda net, x: (net(x), net(x))), X, output=2)
-    with pytest.warns(UserWarning, match="output=1"):
+    with pytest.raises(TypeError, match="output=1"):
         proba(Around(network, lambda net, x: (net[:-1](x), net(x))), X)
 
 

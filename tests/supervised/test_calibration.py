@@ -73,8 +73,8 @@ def test_it_is_saved_cloned_and_kept_apart_for_each_recording(adapter, tmp_path)
     assert_array_equal(adapter.review(X).predict(), expected)
 
 
-def test_it_warns_behind_another_method_and_is_refused_for_another_network(adapter):
-    with pytest.warns(UserWarning, match="made for the outputs of Frozen"):
+def test_it_is_refused_behind_another_method_and_for_another_network(adapter):
+    with pytest.raises(ValueError, match="made for the outputs of Frozen"):
         adapter.set_params(method="auto").predict(lab()[1][0])
     with pytest.raises(ValueError, match="calibrat"):
         adapter.set_params(model=helpers.trained(norm="group")).predict(lab()[1][0])

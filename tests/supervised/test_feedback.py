@@ -2,6 +2,7 @@
 
 import signal
 from itertools import repeat
+from threading import Event, current_thread, main_thread
 from unittest.mock import Mock
 
 import numpy as np
@@ -90,8 +91,12 @@ def test_the_size_of_the_pushes_does_not_matter(trials):
 def test_an_offline_stream_uses_its_labels_at_the_flush(trials):
     (X, y), stream = trials, opened(mode="offline").stream()
     stream.push(X)
-    found = stream.tell(range(60), y[:60]).flush().argmax(1)
-    assert (found == y)[60:].mean() > (opened(mode="offline").predict(X) == y)[60:].mean() + 0.2
+    told, untold = (
+        stream.tell(range(60), y[:60]).flush().argmax(1),
+        opened(mode="offline").predict(X),
+    )
+    now, before, unswapped = (np.mean((own == y)[60:]) for own in (told, untold, SWAP[untold]))
+    assert now - before > 0.6 * (unswapped - before) > 0.1
 
 
 def test_stages_are_told_by_name():
@@ -133,13 +138,14 @@ def test_a_call_that_is_refused_changes_nothing(positions, labels, words, trials
 
 def test_memory_is_bounded_and_a_label_from_too_long_ago_is_refused(trials, tmp_path):
     (X, y), stream, sizes = trials, opened("frozen").stream(), []
-    for n_pushed in range(len(X), 9 * len(X), len(X)):
+    for n_pushed in range(len(X), 11 * len(X), len(X)):
         stream.push(X)
         stream.tell(range(n_pushed - len(X), n_pushed), y).save(tmp_path / "stream")
         sizes.append((tmp_path / "stream").stat().st_size)
-    assert max(sizes[4:]) < 1.01 * min(sizes[4:])
+    assert max(sizes[6:]) < 1.01 * min(sizes[6:])
     assert len(stream._feedback._labels) == KEPT
     stream.tell(n_pushed - REACH, 0)
+    stream.tell(n_pushed - REACH - 1, -1)  # a label that is kept can be taken back
     with pytest.raises(ValueError, match=f"too long ago.*{REACH} windows"):
         stream.tell(n_pushed - REACH - 1, 0)
     assert all(f"{limit} windows" in stream.tell.__doc__ for limit in (REACH, KEPT))
@@ -153,7 +159,7 @@ def test_a_marker_lies_in_the_window_of_its_time_stamp():
 
 @pytest.mark.usefixtures("_in_a_folder")
 def test_the_live_command_takes_labels_from_a_marker_stream(network, X, monkeypatch, capsys):
-    """The marker stream's clock is 1,000 s behind that of the EEG."""
+    """The marker stream's clock has drifted to 1,000 s behind that of the EEG."""
     described = StreamInfo("bed", "eeg", 1, 100, "float32", "bed")
     described.set_channel_names(["C3-M2"])
     described.set_channel_units("microvolts")
@@ -161,16 +167,29 @@ def test_the_live_command_takes_labels_from_a_marker_stream(network, X, monkeypa
 
     def chunks():
         yield samples[:1100], stamps[:1100]
-        told.append(([["N3"], ["cue"], ["4"]], np.array([1003.0, 1004.0, 1009.5])))
+        assert has_drifted.wait(30)
+        told.extend([(["N3"], 1003.0), None, (["cue"], 1004.0), (["4"], 1009.5)])
         yield samples[1100:1150], stamps[1100:1150]
         yield samples[1150:4000], stamps[1150:4000]
         signal.raise_signal(signal.SIGINT)
         yield from repeat((samples[:0], stamps[:0]))
 
     eeg = Mock(**{"get_sinfo.return_value": described, "time_correction.return_value": 0.0})
-    markers = Mock(**{"time_correction.return_value": 1000.0})
+    has_drifted, offsets = Event(), [990.0, 1000.0]
+
+    def time_correction(_):
+        assert current_thread() is not main_thread()  # or the EEG would wait
+        if not offsets:
+            has_drifted.set()
+        return offsets.pop(0) if offsets else 1000.0
+
+    def pull_sample(_):
+        marker = told.pop(0) if told else ([], None)
+        return marker or b"\xe9veil".decode()
+
+    markers = Mock(time_correction=time_correction, pull_sample=pull_sample)
+    monkeypatch.setattr("braindecode_tta.app.live.markers._SEARCH_EVERY", 0.01)
     eeg.pull_chunk.side_effect = chunks()
-    markers.pull_chunk.side_effect = lambda *_: told.pop() if told else ([], np.zeros(0))
     sources = {"bed": [described], "cues": ["cues"]}
     monkeypatch.setattr("mne_lsl.lsl.resolve_streams", lambda *_, name, **__: sources[name])
     monkeypatch.setattr("mne_lsl.lsl.StreamInlet", lambda s, **_: markers if s == "cues" else eeg)
@@ -182,4 +201,6 @@ def test_the_live_command_takes_labels_from_a_marker_stream(network, X, monkeypa
     expected = np.r_[stream.push(X[:5]), stream.tell([1, 4], [3, 4]).push(X[5:20])]
     assert_allclose(pd.read_csv("bed.tsv", sep="\t").filter(like="proba_"), expected, atol=2e-3)
     assert np.abs(expected - adapter.predict_proba(X[:20])).max() > 0.1
-    assert "'cue' is passed over" in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert "'cue' is passed over" in said
+    assert "not UTF-8" in said

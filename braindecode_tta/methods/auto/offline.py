@@ -16,7 +16,7 @@ from .constants import CONSTANTS as C
 from .corrector import Corrector
 from .evidence import Evidence, LevelWatch
 from .filters import FLIP, GAIN, TILT
-from .repairs import Repairs, find_repairs
+from .repairs import Repairs, find_repairs, without_lines
 from .states import States, Variety, variety
 from .verdict import can_judge
 
@@ -64,8 +64,9 @@ class OfflineCorrector(Corrector):
         x, positions = self._sample(rows, max(n_runs / C.offline_effort, len(rows) / C.horizon))
         firsts = np.linspace(0, len(x) // network.span - 1, 16).astype(int) * network.span
         self.expected.probe(x[firsts[5] : firsts[5] + network.span])
+        clean = without_lines(x, evidence, self.expected, network.welch)
         for first in np.unique(firsts):
-            self.expected.measure(x[first : first + network.span])
+            self.expected.measure(clean[first : first + network.span])
 
         found = find_repairs(evidence, self.expected, network.welch, signal.coverage, offline=True)
         states = States(evidence.latest())

@@ -20,7 +20,7 @@ from .constants import CONSTANTS as C
 from .corrector import Corrector, trace_of
 from .evidence import Evidence, LevelWatch
 from .filters import FLIP
-from .repairs import Repairs, find_repairs, none_of
+from .repairs import Repairs, find_repairs, none_of, without_lines
 from .states import States, Variety, variety
 from .statistics import Renewed
 
@@ -231,7 +231,7 @@ class OnlineCorrector(Corrector):
             is_trial, given = evidence.begin_trials(), self.predictions.outputs[-count:, 0]
             self.guess.review(evidence.latest()[is_trial], given[is_trial])
         if count < C.horizon:
-            self.expected.measure(x)
+            self.expected.measure(without_lines(x, evidence, self.expected, self._network.welch))
         signal = Variety() if is_interleaved else variety(evidence.latest())
         self.has_no_runs = signal.has_no_runs
 

@@ -8,7 +8,9 @@ from math import log
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
+from torch import Tensor
 
+from ...network.corrections import Correction
 from ...utils.spectra import Welch
 from .constants import CONSTANTS as C
 from .evidence import Evidence
@@ -47,6 +49,15 @@ def find_repairs(
         if not expected.rescales:
             gap = gap + common
     return {"log_gain": log_gain, "offset": offset, "notch": notch, "lift": lift, "gap": gap}
+
+
+def without_lines(x: Tensor, evidence: Evidence, expected: Expected, welch: Welch) -> Tensor:
+    """Take loud line noise out of windows, so that it does not count towards their amplitude."""
+    spectrum = evidence.spectrum()
+    notch = _notch(spectrum, expected.spectrum(None), expected, welch)
+    if not (level(spectrum) - level(spectrum + notch) > C.step).any():
+        return x
+    return Correction(np.zeros(len(notch)), np.ones(len(notch)), notch)(x)
 
 
 def trusted(repairs: Repairs, expected: Expected, coverage: float, lead: float) -> Repairs:

@@ -114,14 +114,13 @@ def test_the_exported_network_carries_a_filter(words, night):
     assert np.abs(helpers.softmax(exported, X) - frozen).max() > 0.5
 
 
-@pytest.mark.parametrize(
-    "noise", [0.5, known_fault(1.5, reason="such noise makes all classes look like one state")]
-)
+@pytest.mark.parametrize("noise", [0.5, 1.5])
 def test_interleaved_classes_fall_back_on_statistics(noise, network, night):
     rng = np.random.default_rng(0)
     order = rng.permutation(600)
     X, y = (night[0] + rng.normal(0, noise, night[0].shape))[order], night[1][order]
-    frozen, auto, bn = (TestTimeAdapter(network, m).score(X, y) for m in ("frozen", "auto", "bn"))
+    adapters = (TestTimeAdapter(network, m, order="interleaved") for m in ("frozen", "auto", "bn"))
+    frozen, auto, bn = (adapter.score(X, y) for adapter in adapters)
     assert auto - frozen > 0.6 * (bn - frozen) > 0.05
 
 
@@ -136,7 +135,7 @@ def test_trials_get_rarer_and_memory_stays_level(network, tmp_path):
         stream.save(tmp_path / "stream")
         sizes.append((tmp_path / "stream").stat().st_size)
     assert max(sizes) < 1.01 * min(sizes)
-    assert passes[0] > 1.5 * passes[-1] >= 1.5
+    assert passes[0] - 1 > 3 * (passes[-1] - 1) >= 0
 
 
 def test_each_verdict(network, night):

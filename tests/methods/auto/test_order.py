@@ -11,7 +11,7 @@ from braindecode.models import EEGNet
 from numpy.testing import assert_allclose, assert_array_equal
 
 from braindecode_tta import Review, TestTimeAdapter
-from braindecode_tta.utils.order import guessed_shares
+from braindecode_tta.methods.auto.order import shares_so_far
 from tests import helpers
 
 pytestmark = pytest.mark.filterwarnings("ignore:ATTA has only one")
@@ -46,16 +46,16 @@ def assumed(adapter, X):
 
 
 @pytest.mark.parametrize("mode", ["online", "offline"])
-def test_what_is_known_goes_before_a_guess(mode):
+def test_only_the_callers_word_goes_before_a_guess(mode):
     (X, y), adapter = trials(96, 1), TestTimeAdapter(network(), mode=mode)
     assert assumed(adapter, X) == ["interleaved", "guess"]
     assert assumed(adapter, X[y == 0]) == ["runs", "guess"]
     assert assumed(adapter, as_epochs(X[y == 0], 1)) == ["runs", "guess"]
     assert assumed(adapter, as_epochs(X[y == 0], 30)) == ["runs", "guess"]
-    assert assumed(adapter, as_epochs(X[y == 0], 4)) == ["interleaved", "gaps"]
+    assert assumed(adapter, as_epochs(X[y == 0], 4)) == ["runs", "guess"]
     adapter.fit(X[np.argsort(y)], np.sort(y))
-    assert assumed(adapter, as_epochs(X, 4)) == ["runs", "source labels"]
-    assert assumed(adapter.fit(X, y), X[y == 0]) == ["interleaved", "source labels"]
+    assert assumed(adapter, as_epochs(X, 4)) == ["interleaved", "guess"]
+    assert assumed(adapter.fit(X, y), X[y == 0]) == ["runs", "guess"]
     assert assumed(adapter.set_params(order="runs"), X) == ["runs", "declared"]
     assert adapter.fit(X).profile_.order is None  # its own predictions are no labels
 
@@ -67,10 +67,7 @@ def test_an_unknown_order_is_refused_with_the_choices():
 
 def test_a_guess_holds_while_no_class_has_most_of_the_windows():
     frozen = np.eye(2)[[0, 1, 0, 0, 0, 0, 0, 0, 0, 0]]
-    shares = guessed_shares(frozen, 8, shows_runs=False, scatters=False)
-    assert_allclose(shares[:6], [0, 1, 2 / 3, 0.25, 0, 0], atol=1e-9)
-    assert not guessed_shares(frozen, 1, shows_runs=False, scatters=False).any()
-    assert not guessed_shares(frozen, 8, shows_runs=True, scatters=False).any()
+    assert_allclose(shares_so_far(frozen)[:6], [0, 1, 2 / 3, 0.25, 0, 0], atol=1e-9)
 
 
 def test_interleaved_trials_get_the_statistics_of_the_windows_so_far():
@@ -84,7 +81,8 @@ def test_interleaved_trials_get_the_statistics_of_the_windows_so_far():
     variance = (32 + np.square(X).mean(2).cumsum(0)) / (n + 32) - mean**2
     by_hand = (X - mean[..., None]) / np.sqrt(variance[..., None] + 1e-5)
     expected = helpers.softmax(model[1:], by_hand.astype("f4"))
-    assert_allclose(TestTimeAdapter(model, **INTERLEAVED).predict_proba(X), expected, atol=1e-5)
+    got = TestTimeAdapter(model, **INTERLEAVED).predict_proba(X)
+    assert_allclose(got[:16], expected[:16], atol=1e-5)  # then the decoder can join in
 
 
 @pytest.mark.parametrize("method", ["auto", "gated_tent", "atta", "prototype"])
@@ -114,7 +112,7 @@ def test_a_stream_sees_the_gaps_between_its_pushes():
     assert_allclose(pushed, adapter.predict_proba(epochs), atol=1e-4)
 
 
-def test_one_class_alone_is_not_taken_for_another_cap():
+def test_one_class_alone_is_not_taken_for_another_montage():
     X, y = trials(200, 3)
     for label in range(3):
         own = X[y == label]
@@ -136,12 +134,23 @@ def test_the_verdict_the_review_and_the_calibration_follow_the_order():
             )
 
 
-def test_runs_behind_gaps_are_named():
-    X = helpers.night()[0]
+@pytest.mark.parametrize("mode", ["online", "offline"])
+def test_neither_gaps_nor_shuffled_source_labels_cost_a_night(mode):
+    (X, y), (X_source, y_source, _) = helpers.night(), helpers.source()
     events = np.c_[700 * np.arange(len(X)), np.tile([0, 1], (len(X), 1))]
     epochs = mne.EpochsArray(1e-6 * X, mne.create_info(1, 100, "eeg"), events)
-    with pytest.warns(UserWarning, match="come in runs.*order='runs'"):
-        TestTimeAdapter(helpers.trained()).predict(epochs)
+    rows = np.random.default_rng(0).permutation(len(y_source))
+    adapter, frozen = (TestTimeAdapter(helpers.trained(), m, mode=mode) for m in ("auto", "frozen"))
+    assert adapter.score(epochs, y) > frozen.score(X, y) - 0.02
+    assert adapter.fit(X_source[rows], y_source[rows]).score(X, y) > frozen.score(X, y) - 0.02
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_an_hmm_is_not_learnt_from_labels_out_of_time_order(is_sorted):
+    X, y, _ = helpers.source()
+    rows = np.argsort(y) if is_sorted else np.random.default_rng(0).permutation(len(y))
+    with pytest.raises(ValueError, match="time order"):
+        TestTimeAdapter(helpers.trained(), smoothing="hmm").fit(X[rows], y[rows]).predict(X[:9])
 
 
 def test_the_order_is_saved_and_a_stream_needs_the_same(tmp_path):

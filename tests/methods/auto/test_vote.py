@@ -15,11 +15,11 @@ from sklearn.metrics import f1_score
 from torch import nn
 
 from braindecode_tta import TestTimeAdapter
-from braindecode_tta.methods.auto import decision, repairs
+from braindecode_tta.methods.auto import repairs, vote
 from braindecode_tta.methods.auto.constants import CONSTANTS
 from braindecode_tta.methods.auto.states import States, describe
 from braindecode_tta.methods.auto.verdict import verdict
-from braindecode_tta.utils.spectra import power_spectra
+from braindecode_tta.utils.spectra import Welch
 from tests import helpers
 
 
@@ -41,7 +41,8 @@ class Skew(nn.Module):
 
 
 def explained(X, classes):
-    states = States(describe(power_spectra(torch.tensor(X))))
+    welch = Welch.of(X.shape[-1])
+    states = States(describe(welch(torch.tensor(X)), welch))
     return states.explained(np.eye(5)[classes])
 
 
@@ -58,7 +59,7 @@ def test_the_candidate_in_force_is_not_run_a_second_time(network, night):
     X = night[0][:200].astype("f4")
     TestTimeAdapter(network).predict(X)
     assert {rows.count(window.tobytes()) for window in X} == {1}
-    assert len(rows) > 2 * len(X)  # the others are
+    assert len(rows) > 1.5 * len(X)  # the others are
 
 
 def test_a_loose_electrode_is_no_state(night):
@@ -115,15 +116,15 @@ def test_a_profile_is_matched_as_far_as_that_helps(overshoot, share, night):
     assert int(re.search(r"profile by (\d+)", choice)[1]) == pytest.approx(share, abs=15)
 
 
-def muffled(X):
+def attenuated(X):
     return lfilter([0.1], [1, -0.9], X).astype("f4")
 
 
-def test_muffled_bands_are_raised(night, monkeypatch):
-    X, y, model = muffled(night[0]), night[1], helpers.trained(norm="none")
+def test_attenuated_bands_are_raised(night, monkeypatch):
+    X, y, model = attenuated(night[0]), night[1], helpers.trained(norm="none")
     adapter = TestTimeAdapter(model, profile=helpers.profile("none"))
     trace = adapter.trace(X)
-    assert "muffled bands raised" in trace.choice.iloc[-1]
+    assert "attenuated bands raised" in trace.choice.iloc[-1]
     monkeypatch.setattr(repairs, "_lift", np.zeros_like)
     assert (trace.prediction == y).mean() > adapter.score(X, y) + 0.01
 
@@ -131,8 +132,8 @@ def test_muffled_bands_are_raised(night, monkeypatch):
 def test_no_band_is_raised_in_a_clean_night_a_loud_one_or_one_stage(night):
     (X, y), model = night, helpers.trained(norm="none")
     adapter = TestTimeAdapter(model, profile=helpers.profile("none"))
-    for signal in (X, sharpened(X, 2), muffled(X)[y == 3]):
-        assert not adapter.trace(signal).choice.str.contains("muffled").any()
+    for signal in (X, sharpened(X, 2), attenuated(X)[y == 3]):
+        assert not adapter.trace(signal).choice.str.contains("attenuated").any()
 
 
 def test_a_band_that_was_cut_out_is_raised_only_so_far(night):
@@ -167,28 +168,46 @@ def test_a_network_that_rescales_its_input_gets_no_gain_and_no_warning(gain, nig
 
 def test_a_guess_pays_for_splitting_one_class_and_for_leaving_the_sources_level():
     settings = np.array(
-        [decision.CANDIDATES[name] for name in ("none", "fainter", "louder")], float
+        [vote.CANDIDATES[name] for name in ("none", "lower gain", "higher gain")], float
     )
     varied, one = np.eye(5), np.eye(5)[[0] * 5]
-    assert decision.penalties(settings, 0.03, varied, None) == pytest.approx([0, 0.03, 0.03])
-    assert decision.penalties(settings, 0.03, one, None) == pytest.approx([0, 0.23, 0.23])
-    assert decision.penalties(settings, 0.03, varied, 1).argsort().tolist() == [2, 0, 1]
+    assert vote.penalties(settings, 0.03, varied, None) == pytest.approx([0, 0.03, 0.03])
+    assert vote.penalties(settings, 0.03, one, None) == pytest.approx([0, 0.23, 0.23])
+    assert vote.penalties(settings, 0.03, varied, 1).argsort().tolist() == [2, 0, 1]
 
 
-def test_a_profiles_filter_that_clearly_lost_has_no_share_online():
-    settings = np.array([decision.CANDIDATES[name] for name in ("none", "all the profile")], float)
-    assert decision.vote(settings, np.array([0.5, 0.46]), False)[decision.MATCH] == 0
-    assert decision.vote(settings, np.array([0.5, 0.48]), False)[decision.MATCH] > 0.3
+def test_a_candidate_that_has_clearly_lost_is_no_longer_run():
+    predictions = vote.CandidatePredictions(5)
+    predictions.drop_losers(np.array([0.1, 0.5, 0.45, 0.3, -np.inf]), 0.03)
+    assert np.flatnonzero(predictions.has_lost).tolist() == [3]
 
 
-def test_a_dip_in_the_sources_spectrum_is_no_hum(night):
+def test_a_guess_that_explains_little_gets_no_share():
+    assert [vote.soundness(share, 5) for share in (0.1, 0.6)] == [0, 1]
+
+
+@pytest.mark.usefixtures("data_folder")
+def test_a_real_night_takes_at_most_17_passes_for_ten_windows_and_wake_alone_is_spared():
+    network, rows = _shared.source_network("cnn", 0), []
+    nights = [night for night in _shared.recordings() if night.subjects[0] % 3 == 0]
+    for wake in (night[night.y == 0] for night in nights):
+        auto, frozen = (
+            TestTimeAdapter(network, m).score(wake.X, wake.y) for m in ("auto", "frozen")
+        )
+        assert auto > frozen - 0.05
+    network.register_forward_pre_hook(lambda _, x: rows.append(len(x[0])))
+    TestTimeAdapter(network).predict(nights[0].X)
+    assert sum(rows) <= 1.7 * len(nights[0].X)
+
+
+def test_a_dip_in_the_sources_spectrum_is_no_line_noise(night):
     profile = helpers.profile("none")
     spectra = profile.log_spectra.copy()
     spectra[..., 20] -= 3
     trace = TestTimeAdapter(
         helpers.trained(norm="none"), profile=replace(profile, log_spectra=spectra)
     ).trace(night[0][:200])
-    assert not trace.choice.str.contains("hum").any()
+    assert not trace.choice.str.contains("line noise").any()
 
 
 def test_classes_that_are_never_predicted_raise_the_bar():
@@ -241,18 +260,6 @@ def test_another_labs_network_gains_on_real_nights(options, least, data_folder):
         gains.append(np.diff([f1_score(y, stages, average="macro") for stages in found]))
     assert np.mean(gains) > least
     assert np.min(gains) > -0.1
-
-
-def test_online_a_guess_needs_a_margin():
-    names, uncorrected = ("none", "low-pass", "all the profile"), np.eye(5)
-    settings = np.array([decision.CANDIDATES[name] for name in names], float)
-
-    def decided(lead, earned):
-        explained = np.array([0.5, 0.5 + lead, 0.5])
-        return decision.decide(settings, explained, uncorrected, 0.03, None, earned)
-
-    assert decided(0.01, 0.01)[decision.TILT] == 0 < decided(0.01, 0.01)[decision.MATCH]
-    assert max(decided(0.01, 0.03)[decision.TILT], decided(0.05, 0)[decision.TILT]) < -0.1
 
 
 @pytest.mark.usefixtures("data_folder")

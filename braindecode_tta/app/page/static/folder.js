@@ -13,21 +13,25 @@ function labWords({ quoted, aim, n_ready, n_needed }) {
   ];
 }
 
+/** @type {(...parts: (Node | string)[]) => HTMLElement} A line may break between the parts only. */
+const inParts = (...parts) =>
+  make("span", {}, ...parts.flatMap((part) => [make("span", { className: "unbroken" }, part), " "]));
+
 /** @param {ListedNight} night */
 function progressOf(night) {
   const stage = night.is_checking ? "in a check" : night.review;
-  const answers = night.n_answered ? ` ${counted(night.n_answered, "answer")}` : " no answers";
-  const disputes = night.n_disputed ? `, ${night.n_disputed}\u00a0in\u00a0dispute` : "";
-  return make("span", {}, stage ? badge(stage) : "", answers, disputes);
+  const answers = night.n_answered ? counted(night.n_answered, "answer") : "no answers";
+  const disputes = night.n_disputed ? `${night.n_disputed} in dispute` : "";
+  return inParts(stage ? badge(stage) : "", answers + (disputes && ","), disputes);
 }
 
 /** @param {ListedNight} night */
 function checkOf({ audit, can_join, has_seen, id }) {
-  const result =
-    audit &&
-    `${percent(audit.accuracy)} (${percent(audit.low)}–${percent(audit.high)}, n = ${audit.n}) `;
+  const result = audit
+    ? [`${percent(audit.accuracy)} (${percent(audit.low)}–${percent(audit.high)},`, `n = ${audit.n})`]
+    : [];
   const link = make("a", { href: `#${id}/check` }, has_seen ? "Take it too" : "Take it blind");
-  return make("span", {}, result ?? "", can_join ? link : "");
+  return inParts(...result, can_join ? link : "");
 }
 
 /**
@@ -43,7 +47,7 @@ function nightRows(night, nColumns, meanings) {
   }
   const cells = [
     make("a", { href: `#${night.id}` }, night.name),
-    night.start_time?.slice(0, -3) ?? "",
+    inParts(...(night.start_time?.slice(0, -3) ?? "").split(" ")),
     badge(night.verdict, meanings[night.verdict]),
     progressOf(night),
     checkOf(night),
