@@ -97,7 +97,8 @@ class Recordings:
     ) -> dict[Any, dict[str | None, Windows]]:
         """Give each recording's windows: under None, and under each set-up that has its own."""
         # A Signal's scale depends on the mode.
-        own = {None: recipes["frozen"], **{name: r for name, r in recipes.items() if r.signal}}
+        own: dict[Any, Recipe] = {None: recipes["frozen"]}
+        own |= {name: recipe for name, recipe in recipes.items() if recipe.signal}
         if not steps:
             whole = {key: recipe.windows(self._X, self._groups) for key, recipe in own.items()}
             return {

@@ -40,7 +40,7 @@ def survey(
         messages += [*notes, *wrong_units] if checks_unit else notes
         mixed = leads.mixing @ pieces
         is_alive = ~leads.dead(pieces, leads.is_reference) & ~screening.is_flat(mixed)
-        for row in np.flatnonzero((leads.mixing != 0) @ (leads.floors > 0)):
+        for row in np.flatnonzero((leads.mixing != 0) @ (leads.floors > 0)).tolist():
             name = f"The channel {preparation.labels[row]!r} of {recorded.channels.owner}"
             if not (kept := is_alive[:, row]).any():
                 continue
@@ -77,19 +77,13 @@ def _check_electrodes(
             continue
         usual = float(np.median(own))
         is_plausible = unit is not None and PLAUSIBLE[0] <= usual * unit <= PLAUSIBLE[1]
-        # This looks ahead, so online it only stands in for a unit that is missing.
+        # The floor looks ahead, so online it only stands in for a unit that is missing.
         if leads.floors[column] and is_eeg[:, column].any() and (offline or unit is None):
             leads.is_surveyed[column] = True
             leads.floors[column] = max(
                 usual / DEAD_LEAD_RATIO, leads.floors[column] if is_plausible else 0
             )
-            leads.noise_levels[column] = 2 * spreads[is_noise, column].max(initial=0)
-        elif is_noise.any():
-            messages.append(
-                f"{name} seems to hold only an amplifier's noise for "
-                f"{is_noise.mean():.0%} of the time. Stages there mean nothing: check the lead, "
-                "and mark the stretch with a BAD_ annotation."
-            )
+        leads.noise_levels[column] = 2 * spreads[is_noise, column].max(initial=0)
         if unit and not is_plausible:
             wrong_units.append(
                 f"{name} has an amplitude of {usual * unit:.3g} microvolts, which no EEG has. "

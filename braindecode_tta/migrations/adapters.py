@@ -12,7 +12,13 @@ from .profiles import upgraded_profile
 
 def upgraded_adapter(saved: Saved, path: PathLike) -> dict[str, Any]:
     """Give an adapter's content in today's form, and warn if its predictions can differ now."""
-    content = {"signal": None, "calibration": None, "order": None, "align": None, **saved}
+    content: dict[str, Any] = {
+        "signal": None,
+        "calibration": None,
+        "order": None,
+        "align": None,
+        **saved,
+    }
     content["profile"] = content["profile"] and upgraded_profile(content["profile"])
     if saved.version >= 7:
         return content

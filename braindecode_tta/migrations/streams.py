@@ -157,7 +157,13 @@ def _no_feedback(engine: dict[str, Any] | None) -> dict[str, Any]:
     """Begin the labels within a stream whose earlier windows were not measured."""
     queue = engine["queue"][""] if engine else {}
     n_seen, n_out = queue.get("n_seen", 0), queue.get("n_out", 0)
-    empty = {"labels": {}, "last": None, "unanswered": (), "recent": (), "labelled": ()}
+    empty: dict[str, Any] = {
+        "labels": {},
+        "last": None,
+        "unanswered": (),
+        "recent": (),
+        "labelled": (),
+    }
     return empty | {"counts": (n_seen, n_out, 0, n_seen), "model": None}
 
 

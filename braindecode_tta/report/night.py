@@ -76,7 +76,8 @@ class Night:
     @classmethod
     def from_content(cls, content: dict[str, Any]) -> "Night":
         """Make it again from :meth:`content`."""
-        return cls(**content | {"lights": Lights(*content["lights"])})
+        fields: dict[str, Any] = content | {"lights": Lights(*content["lights"])}
+        return cls(**fields)
 
     def content(self) -> dict[str, Any]:
         """Give what is saved."""

@@ -30,7 +30,7 @@ def score(
     merged = {
         n: min(g) for n, g in zip(night.names, groups, strict=True) if g and not stage_of_word(n)
     }
-    readings, notes, codes = {}, [], merged | (codes or {})
+    readings, notes, codes = {}, list[str](), merged | (codes or {})
     # Triggers are numbers too, so codes of integers do not make them stages.
     words = {word: stage for word, stage in codes.items() if as_number(str(word)) is None}
     inside, own = timed.own_scoring(Vocabulary(words)), Path("its own annotations")

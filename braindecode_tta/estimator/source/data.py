@@ -45,7 +45,8 @@ class SourceData:
         align: AlignName | None = None,
     ) -> None:
         self.X, self._model, self._groups, self._output = X, model, groups, output
-        self.sequence, self.signal, self.unrepeated = sequence_of(model, sequence, X), signal, ()
+        self.sequence, self.signal = sequence_of(model, sequence, X), signal
+        self.unrepeated: tuple[str, ...] = ()
         own = with_own_transforms(X)
         if signal is None:
             self.signal, self.unrepeated = signal_of_dataset(own)
@@ -127,7 +128,7 @@ def _whole_parts(dataset: Dataset, rows: np.ndarray) -> Dataset | None:
         return None
     owners = np.searchsorted(dataset.cumulative_sizes, rows, side="right")
     parts = [dataset.datasets[number] for number in np.unique(owners)]
-    if sum(map(len, parts)) != len(rows):  # type: ignore[arg-type]
+    if sum(map(len, parts)) != len(rows):
         return None
     whole = copy(dataset)
     whole.datasets, whole.cumulative_sizes = parts, ConcatDataset.cumsum(parts)

@@ -126,7 +126,8 @@ def _takes(estimator: NeuralNet, source: SourceData, codes: np.ndarray) -> bool:
 
 def _is_drawn_anew(windows: Windows) -> bool:
     """Tell windows that an augmentation changes at each reading, if only at times."""
-    return not np.array_equal(*(windows.read(0, _ENOUGH_DRAWS) for _ in range(2)), equal_nan=True)
+    first, second = (windows.read(0, _ENOUGH_DRAWS) for _ in range(2))
+    return not np.array_equal(first, second, equal_nan=True)
 
 
 def _input_of(estimator: NeuralNet, window_shape: tuple[int, ...]) -> tuple[Any, tuple[int, ...]]:

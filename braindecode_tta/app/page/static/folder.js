@@ -15,7 +15,11 @@ function labWords({ quoted, aim, n_ready, n_needed }) {
 
 /** @type {(...parts: (Node | string)[]) => HTMLElement} A line may break between the parts only. */
 const inParts = (...parts) =>
-  make("span", {}, ...parts.flatMap((part) => [make("span", { className: "unbroken" }, part), " "]));
+  make(
+    "span",
+    {},
+    ...parts.flatMap((part) => [make("span", { className: "unbroken" }, part), " "]),
+  );
 
 /** @param {ListedNight} night */
 function progressOf(night) {
@@ -28,7 +32,10 @@ function progressOf(night) {
 /** @param {ListedNight} night */
 function checkOf({ audit, can_join, has_seen, id }) {
   const result = audit
-    ? [`${percent(audit.accuracy)} (${percent(audit.low)}–${percent(audit.high)},`, `n = ${audit.n})`]
+    ? [
+        `${percent(audit.accuracy)} (${percent(audit.low)}–${percent(audit.high)},`,
+        `n = ${audit.n})`,
+      ]
     : [];
   const link = make("a", { href: `#${id}/check` }, has_seen ? "Take it too" : "Take it blind");
   return inParts(...result, can_join ? link : "");
