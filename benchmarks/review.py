@@ -25,7 +25,6 @@ from _shared import (
     ucd_network,
     ucd_stages,
 )
-from bci import people, with_labels
 from sklearn.metrics import cohen_kappa_score, f1_score
 
 from braindecode_tta import Review, TestTimeAdapter, viz
@@ -159,23 +158,10 @@ def constants():
             for _ in range(4):
                 review.tell(asked := review.ask(10), y[asked])
             kappas.append(cohen_kappa_score(y, review.columns()))
-        trials = pd.DataFrame([with_labels(*person) for person in people("ssvep")]).mean()
-        return {
-            "sleep, 40 answers (kappa x 100)": 100 * np.mean(kappas),
-            "SSVEP, five trials a class": trials["five trials a class, offline"],
-            "SSVEP, feedback": trials["feedback after each trial"],
-        }
+        return {"sleep, 40 answers (kappa x 100)": 100 * np.mean(kappas)}
 
     rows = {"as they are": measured()}
-    for name in (
-        "SOON",
-        "FADING",
-        "NOISE",
-        "NOISE_OF_TRIALS",
-        "TRUST",
-        "TRUST_PRECISION",
-        "HEAD_START",
-    ):
+    for name in ("SOON", "FADING", "NOISE", "TRUST", "TRUST_PRECISION"):
         usual = getattr(regression, name)
         for value in (usual - 0.1, usual + 0.1) if name == "TRUST" else (usual / 2, usual * 2):
             with patch.object(regression, name, value):

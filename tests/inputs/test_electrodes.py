@@ -46,11 +46,11 @@ def test_an_amplifiers_noise_is_unscored_and_leaves_the_night_alone(
     assert np.mean(night == alone) > 0.95
 
 
-@pytest.mark.parametrize(("mode", "n_eeg", "share"), [("online", 120_000, 50), ("offline", 0, 100)])
-def test_coloured_noise_is_named_where_it_cannot_be_unscored(mode, n_eeg, share):
-    raw = nights.raw({"C3-M2": np.r_[eeg()[:n_eeg], noise(120_000, 0.3, 0.9)]})
-    with pytest.warns(UserWarning, match=f"only an amplifier's noise for {share}%"):
-        bad_epochs(raw, mode=mode)
+@pytest.mark.parametrize(("mode", "n_eeg"), [("online", 40), ("offline", 0)])
+def test_coloured_noise_is_unscored_online_too_and_where_there_is_no_eeg(mode, n_eeg):
+    raw = nights.raw({"C3-M2": np.r_[eeg()[: 3000 * n_eeg], noise(120_000, 0.3, 0.9)]})
+    with pytest.warns(UserWarning, match="only an amplifier's noise"):
+        assert bad_epochs(raw, mode=mode) == list(range(n_eeg, n_eeg + 40))
 
 
 @pytest.mark.parametrize("gain", [0.1, 0.01, 0.001])

@@ -122,7 +122,9 @@ class Corrector(Stateful):
     ) -> None:
         """Put the repairs that can be trusted in force, with the setting that was voted on top."""
         kept = repairs.trusted(found, self.expected, coverage, lead)
-        if any((kept[name] != found[name]).any() for name in found):
+        # The setting was voted on behind all of them. It stands if they made no difference.
+        are_idle = coverage >= C.can_tell and lead >= -2 * C.chance
+        if not are_idle and any((kept[name] != found[name]).any() for name in found):
             setting = 0 * setting
         correction, parts = self._correction_of(kept, setting), parts_of(kept, setting)
         self.applied = None if correction.is_idle else correction.fields()

@@ -262,6 +262,7 @@ class OnlineCorrector(Corrector):
             chance = self._chance * sqrt(C.horizon / count * C.sample / n_run)
             level_gap = self._level_gap(self.evidence, self.repairs)
             scores = explained[2:] - vote.penalties(settings, chance, outputs[:, 2], level_gap)
+            scores -= vote.early_penalties(settings, count)
             # The scores' error falls with the root of the sample, and the weights sharpen alike.
             setting = vote.weighted_mean(settings, scores * sqrt(count / C.horizon), offline=False)
             setting[vote.GUESSES] *= vote.soundness(explained[2:].max(), self._network.n_classes)

@@ -51,8 +51,18 @@ def penalties(
     return costs
 
 
+def early_penalties(settings: np.ndarray, n_windows: int) -> np.ndarray:
+    """Hold a profile's filter back while the spectrum is that of a few stages, not of a device."""
+    early = max(C.horizon / n_windows - 1, 0)
+    return np.where(settings[:, MATCH] > 0, 2 * C.chance * early, 0)
+
+
 def weighted_mean(settings: np.ndarray, scores: np.ndarray, offline: bool) -> np.ndarray:
     """Give the mean of settings, weighted by their scores."""
+    if not offline:
+        # A profile's filter has no penalty, and soft weights would keep it though it has lost.
+        has_lost = (settings[:, MATCH] > 0) & (scores < scores.max() - C.chance)
+        scores = np.where(has_lost, -np.inf, scores)
     return softmax(C.sharpness[offline] * scores) @ settings
 
 

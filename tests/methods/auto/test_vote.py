@@ -176,6 +176,23 @@ def test_a_guess_pays_for_splitting_one_class_and_for_leaving_the_sources_level(
     assert vote.penalties(settings, 0.03, varied, 1).argsort().tolist() == [2, 0, 1]
 
 
+def test_a_profiles_filter_has_no_share_online_if_it_has_lost_or_the_stream_is_young():
+    settings = np.array([vote.CANDIDATES[name] for name in ("none", "all the profile")], float)
+
+    def share(scores):
+        return vote.weighted_mean(settings, np.array(scores), False)[vote.MATCH]
+
+    assert (share([0.5, 0.46]), share(0.5 - vote.early_penalties(settings, 200))) == (0, 0)
+    assert share([0.5, 0.48] - vote.early_penalties(settings, 600)) > 0.3
+
+
+def test_a_faint_line_that_is_left_in_does_not_cancel_the_vote(night):
+    (X, y), model = night, helpers.trained(norm="none")
+    X = (0.35 * X + 0.03 * np.sin(2 * np.pi * 0.4 * np.arange(X.shape[-1]))).astype("f4")
+    trace = TestTimeAdapter(model, mode="offline").trace(X)
+    assert (trace.prediction == y).mean() > TestTimeAdapter(model, "frozen").score(X, y) + 0.05
+
+
 def test_a_candidate_that_has_clearly_lost_is_no_longer_run():
     predictions = vote.CandidatePredictions(5)
     predictions.drop_losers(np.array([0.1, 0.5, 0.45, 0.3, -np.inf]), 0.03)
