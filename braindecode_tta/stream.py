@@ -26,6 +26,7 @@ from .supervised.feedback import Feedback
 from .supervised.review.given import checked_labels, checked_positions
 from .utils import storage
 from .utils.bands import USUAL_RATE
+from .utils.parallel import cores_left_to_torch
 from .utils.shapes import ShapeError, canonical
 from .utils.spectra import Welch
 from .utils.stateful import StateTree
@@ -160,7 +161,8 @@ class Stream:
         rows = checked_positions(positions, n_pushed)
         own = self._recipe.classes(engine.network.n_classes)
         columns = checked_labels(labels, own if self._names is None else self._names, len(rows))
-        self._feedback.tell(rows, columns)
+        with cores_left_to_torch():
+            self._feedback.tell(rows, columns)
         return self
 
     @property

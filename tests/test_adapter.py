@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from skorch.helper import SliceDataset
+from threadpoolctl import ThreadpoolController
 from torch import nn
 from torch.utils.data import Subset
 
@@ -296,3 +297,16 @@ def test_a_stream_keeps_its_own_copy_of_the_windows(network, X):
     for buffer[:] in X:
         outputs.append(stream.push(buffer))
     assert_allclose(np.concatenate([*outputs, stream.flush()]), adapter.predict_proba(X), atol=1e-5)
+
+
+def test_numpy_leaves_the_cores_to_the_network_and_gets_them_back(network, X):
+    def n_threads():
+        return {pool["num_threads"] for pool in pools.select(prefix="libscipy_openblas").info()}
+
+    pools, during = ThreadpoolController(), []
+    if not n_threads():
+        pytest.skip("this NumPy has no BLAS of its own")
+    network.register_forward_pre_hook(lambda *_: during.append(n_threads()))
+    with pools.limit(limits=2, user_api="blas"):
+        TestTimeAdapter(network).predict(X)
+        assert (during[-1], n_threads()) == ({1}, {2})

@@ -20,6 +20,7 @@ from ..network import Network
 from ..network.order import Order
 from ..smoothing import Smoother
 from ..supervised.calibration import calibrator_of
+from ..utils.parallel import cores_left_to_torch
 from ..utils.shapes import ShapeError, canonical
 from ..utils.spectra import Welch
 from ..utils.stateful import StateTree
@@ -379,6 +380,7 @@ class Engine:
 def _plain_torch() -> Iterator[None]:
     """Set aside the caller's modes: methods turn gradients on, and need full precision."""
     with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
+        stack.enter_context(cores_left_to_torch())
         for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps")):
             stack.enter_context(torch.autocast(device, enabled=False))
         yield

@@ -300,3 +300,15 @@ def test_a_parameter_added_later_locks_out_no_file(network, X, tmp_path):
     later = type("GatedTent", (GatedTent,), {"__annotations__": {"new": int}, "new": 1})(new=2)
     stream = TestTimeAdapter(network, later).stream(resume=tmp_path / "stream")
     assert stream.push(X).shape == (24, 5)
+
+
+@pytest.mark.usefixtures("_in_a_folder")
+def test_files_of_format_version_7_open():
+    folder, (X, _) = TESTS / "saved" / "v7", coupled(40, 0)
+    adapter = TestTimeAdapter.load(folder / "adapter", helpers.cnn(2, n_chans=4))
+    then, stream = np.load(folder / "outputs.npz"), adapter.stream(resume=folder / "stream")
+    assert_allclose(adapter.predict_proba(X), then["adapter"], atol=1e-3)
+    assert_allclose(stream.push(X[20:]), then["stream"], atol=1e-3)
+    assert_allclose(Review.load(folder / "review").predict_proba(), then["review"], atol=1e-4)
+    derive_the_reviewed_stages_again("v7")
+    assert (reviews.summary().review, reviews.summary().n_disputed) == ("finished", 1)

@@ -37,7 +37,7 @@ def blended(logits: Tensor, Z: np.ndarray, shares: np.ndarray | float) -> Tensor
 
 
 class OnlineDecoder(Stateful):
-    """Is fitted again to the latest trials whenever their number has grown by a quarter."""
+    """Is fitted again to the latest trials as their number grows: by a quarter, later twofold."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
@@ -69,4 +69,5 @@ class OnlineDecoder(Stateful):
         trials = {name: own[-C.horizon :] for name, own in joined(self.recent).items()}
         self.recent = ({name: own.astype(np.float32) for name, own in trials.items()},)
         self.decoder = self_trained(trials, trials["logits"])[1]
-        self.next_fit = self.count + min(self.count // 4, C.horizon // 2)
+        growth = self.count // 4 if self.count < C.guessing else self.count
+        self.next_fit = self.count + min(growth, C.horizon // 2)
