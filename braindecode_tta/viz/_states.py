@@ -109,13 +109,24 @@ def plot_features(
     points = PCA(2).fit_transform(np.r_[features, prototypes])
     points, stars = points[: len(features)], points[len(features) :]
     ax = new_axes(ax, (4.8, 3.8))
-    ax.scatter(*points[classes < 0].T, s=14, color=GREY, linewidths=0)
+    ax.scatter(points[classes < 0, 0], points[classes < 0, 1], s=14, color=GREY, linewidths=0)
     for number, (name, colour) in enumerate(zip(class_names, cycle(COLOURS), strict=False)):
         ax.scatter(
-            *points[classes == number].T, s=14, color=colour, linewidths=0, alpha=0.6, label=name
+            points[classes == number, 0],
+            points[classes == number, 1],
+            s=14,
+            color=colour,
+            linewidths=0,
+            alpha=0.6,
+            label=name,
         )
         ax.scatter(
-            *stars[number : number + 1].T, s=180, color=colour, marker="*", edgecolors="black"
+            stars[number : number + 1, 0],
+            stars[number : number + 1, 1],
+            s=180,
+            color=colour,
+            marker="*",
+            edgecolors="black",
         )
     ax.set(xlabel="First principal component", ylabel="Second principal component")
     if len(class_names):

@@ -126,9 +126,7 @@ def apply(study: Study, name: str, lists: list[Path], scorer: str) -> str | None
     if n_replaced := int(((before != OPEN) & (before != night.given)).sum()):
         said += f", {n_replaced} of them in place of earlier ones"
     if n_disputed := len(night.disputes().keys() - disputes.keys()):
-        said += (
-            f". {n_disputed} differ from another scorer's, which stand until settled on the page"
-        )
+        said += f". In dispute: {n_disputed}. The other scorer's stand until settled on the page"
     return f"{said}."
 
 
