@@ -10,7 +10,6 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from ..utils.order import FEW_CHANNELS
 from ..utils.shapes import ShapeError
 from .layout import Layout, meaningful
 
@@ -149,7 +148,7 @@ def choose_channels(channels: Channels, expected: Layout, is_cut: bool) -> Choic
                 "Signal(channels=...)."
             )
         if expected.use == "target":
-            _require_eeg(channels, rest, len(derivations))
+            _require_eeg(channels, rest)
     used = [labels[index] for derivation in derivations for index, _ in derivation]
     is_capped = any(re.fullmatch(_ONLY_A_SOCKET, plain_name(name)) for name in names)
     is_named_so = expected.needs_names and set(used) <= set(wanted)
@@ -192,8 +191,8 @@ def _without_bads(derivation: Derivation, channels: Channels) -> Derivation:
     return tuple(terms)
 
 
-def _require_eeg(channels: Channels, picks: list[int], n_chans: int) -> None:
-    """Refuse other signals by position. EOG and EMG may stand beside a sleep stager's EEG."""
+def _require_eeg(channels: Channels, picks: list[int]) -> None:
+    """Refuse other signals by position. EOG and EMG may stand beside the EEG."""
     if set(channels.kinds) == {"other"} and not meaningful(list(channels.labels)):
         return  # as mne.create_info leaves channels of which it was told nothing
     by_label = {"eog": "eog", "emg": "eog", "ecg": "voltage", "ekg": "voltage"}
@@ -201,7 +200,7 @@ def _require_eeg(channels: Channels, picks: list[int], n_chans: int) -> None:
         channels.labels[pick]: by_label.get(channels.labels[pick][:3].lower(), channels.kinds[pick])
         for pick in picks
     }
-    allowed = ("eeg", "eog") if "eeg" in kinds.values() and n_chans <= FEW_CHANNELS else ("eeg",)
+    allowed = ("eeg", "eog") if "eeg" in kinds.values() else ("eeg",)
     if others := [label for label, kind in kinds.items() if kind not in allowed]:
         raise ValueError(
             f"The channels {others} of {channels.owner} are not of the type EEG, and the network "

@@ -140,7 +140,7 @@ def _raw_part(raw: mne.io.BaseRaw, expected: Layout, offline: bool) -> tuple[Par
         )
     prepared = Prepared(recorded, preparation, begins)
     onsets = begins + recorded.first_time + recorded.n_breaks_before(begins, duration) * duration
-    checks_unit = recorded.has_header and preparation.needs_unit
+    checks_unit = recorded.has_header and preparation.needs_unit and expected.use != "look"
     warnings = survey(recorded, preparation, offline, checks_unit)
     times = recorded.true(begins)
     return Part(prepared, len(begins), preparation.layout, onsets, times=times), warnings

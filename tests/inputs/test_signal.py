@@ -170,3 +170,16 @@ def test_faint_and_dead_stretches_are_screened_alike_in_any_chunks(levels, cuts,
     stream = adapter.stream(info=raw.info)
     outputs = [*map(stream.push_samples, np.split(raw.get_data(), sorted(cuts), 1)), stream.flush()]
     assert_allclose(np.concatenate(outputs), adapter.predict_proba(raw), atol=2e-4)
+
+
+def test_eog_may_stand_beside_eeg_but_no_other_type_takes_its_place(network, X):
+    both, stager = X.repeat(4, 1), helpers.cnn(n_chans=4).eval()
+    epochs = as_epochs(both, ["C3", "C4", "O1", "E1"], types=["eeg"] * 3 + ["eog"])
+    got = TestTimeAdapter(stager, "frozen").predict_proba(epochs)
+    assert_allclose(got, softmax(stager, both), atol=1e-5)
+    for model, wrong in (
+        (network, as_epochs(X, ["E1"], types="eog")),
+        (stager, epochs.set_channel_types({"E1": "ecg"})),
+    ):
+        with pytest.raises(ValueError, match="not of the type EEG"):
+            TestTimeAdapter(model, "frozen").predict(wrong)
