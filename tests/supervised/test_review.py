@@ -288,7 +288,7 @@ def test_forty_answers_on_the_real_night(data_folder):
     assert before < 0.85 < 0.89 <= cohen_kappa_score(stages, played(review, stages, 40))
 
 
-def test_a_review_takes_a_raw_in_any_unit():
-    raw, probabilities = nights.raw(), np.random.default_rng(0).dirichlet(np.ones(5), 40)
-    loud = raw.copy().apply_function(lambda x: 1e6 * x)
-    assert_array_equal(*(Review(own, probabilities).tell(3, 2).predict() for own in (raw, loud)))
+def test_a_review_takes_a_file_in_any_unit(tmp_path):
+    probabilities = np.random.default_rng(0).dirichlet(np.ones(5), 40)
+    raws = [mne.io.read_raw(nights.edf(tmp_path / f"{u}.edf", unit=u)) for u in ("uV", "V")]
+    assert_array_equal(*(Review(raw, probabilities).tell(3, 2).predict() for raw in raws))
