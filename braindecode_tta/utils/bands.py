@@ -16,17 +16,31 @@ CLIP = 4
 MOST_CHANNELS = 32
 # A waveform has the means of this many blocks of time.
 N_BLOCKS = 16
+_LARGEST = 1e100
+
+
+def bounded(x: np.ndarray) -> np.ndarray:
+    """Give values in double precision, with 0 for any that is not finite or could overflow."""
+    x = np.asarray(x, float)
+    if x.size and x.min() > -_LARGEST and x.max() < _LARGEST:
+        return x
+    return np.where(np.abs(x) < _LARGEST, x, 0)
+
+
+def _centred(x: np.ndarray) -> np.ndarray:
+    """Give a copy, (n, n_parts, n_chans, n_times), around each channel's mean."""
+    x = bounded(x).reshape(len(x), -1, *x.shape[-2:])
+    return x - x.mean(-1, keepdims=True)
 
 
 def band_amplitudes(x: np.ndarray, sfreq: float) -> np.ndarray:
     """Give log amplitudes, (n, n_chans * 13), of windows (n, ..., n_chans, n_times) in any unit."""
-    x = np.asarray(x, float).reshape(
-        len(x), -1, *(x.shape[-2:] if x.ndim > 2 else (1, x.shape[-1]))
-    )
-    x = np.where(np.abs(x) < 1e100, x, 0)
-    power = np.abs(rfft((x - x.mean(-1, keepdims=True)) * np.hanning(x.shape[-1]))) ** 2
-    hertz = rfftfreq(x.shape[-1], 1 / sfreq)[:, None]
-    bands = power.mean(1) @ ((hertz >= _EDGES[:-1]) & (hertz < _EDGES[1:]))
+    x = _centred(x if x.ndim > 2 else x[:, None])
+    x *= np.hanning(x.shape[-1])
+    # Each bin's real and imaginary part, side by side.
+    squares = np.square(rfft(x).view(float)).mean(1)
+    hertz = rfftfreq(x.shape[-1], 1 / sfreq).repeat(2)[:, None]
+    bands = squares @ ((hertz >= _EDGES[:-1]) & (hertz < _EDGES[1:]))
     # A flat channel, or a band that the rate lacks, lies a fixed way below the rest.
     floor = 1e-12 * bands.max((1, 2), keepdims=True) + 1e-300
     return 0.5 * np.log(bands + floor).reshape(len(x), -1)
@@ -36,9 +50,7 @@ def channel_covariances(x: np.ndarray) -> np.ndarray | None:
     """Give those of windows (n, ..., n_chans, n_times), positive definite; None for one channel."""
     if x.ndim < 3 or x.shape[-2] < 2:
         return None
-    x = np.asarray(x, float).reshape(len(x), -1, *x.shape[-2:])
-    x = np.where(np.abs(x) < 1e100, x, 0)
-    x = x - x.mean(-1, keepdims=True)
+    x = _centred(x)
     covariances = (x @ x.swapaxes(-1, -2)).mean(1) / x.shape[-1]
     variances = covariances.diagonal(axis1=1, axis2=2)
     # An average reference takes a dimension away, and so does a flat channel.
@@ -74,7 +86,8 @@ def upper_triangles(matrices: np.ndarray) -> np.ndarray:
 
 def block_means(x: np.ndarray) -> np.ndarray:
     """Give the waveforms, (n, n_chans * 16), of windows, around each channel's mean."""
-    x = x.reshape(len(x), -1, *x.shape[-2:]).mean(1)
+    if x.ndim != 3:
+        x = x.reshape(len(x), -1, *x.shape[-2:]).mean(1)
     if x.shape[-1] < N_BLOCKS:
         x = x.repeat(N_BLOCKS, -1)
     edges = np.linspace(0, x.shape[-1], N_BLOCKS + 1).astype(int)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
@@ -9,6 +10,8 @@ from sklearn.linear_model import Ridge as TheirRidge
 from sklearn.metrics import recall_score, roc_auc_score
 
 from braindecode_tta import Review, TestTimeAdapter
+from braindecode_tta.methods.auto.decoder import OnlineDecoder
+from braindecode_tta.network import Network
 from braindecode_tta.supervised.decoder.model import Ridge, discriminant, log_likelihoods
 from braindecode_tta.supervised.decoder.unlabelled import self_trained
 from braindecode_tta.supervised.decoder.views import Measures
@@ -50,6 +53,15 @@ def test_without_labels_it_learns_from_the_networks_own_answers(size, least):
     X, y, L = flashes(size)
     Z, _ = self_trained(Measures.of(X, 64).vectors(), L)
     assert roc_auc_score(y, Z[:, 1] - Z[:, 0]) > roc_auc_score(y, L[:, 1]) + least
+
+
+def test_a_fit_that_waited_for_interleaved_trials_is_the_same():
+    X, _, L = (torch.tensor(values[:200], dtype=torch.float32) for values in flashes(1))
+    network = Network(torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(256, 2)), (4, 64))
+    always, _ = OnlineDecoder(network).decode(X, L, np.ones(200))
+    late, is_decoded = OnlineDecoder(network).decode(X, L, 1.0 * (np.arange(200) >= 150))
+    assert is_decoded.tolist() == [False] * 150 + [True] * 50
+    assert_allclose(late, torch.cat([L[:150], always[150:]]))
 
 
 @pytest.mark.parametrize(("size", "least"), [(0.35, 0.1), (0, -0.02)])

@@ -11,6 +11,8 @@ from ...utils.stateful import Stateful
 from .constants import CONSTANTS as C
 
 DECODED = ("the recording's own decoder", ())
+# Trials are described in pieces of about this many values, which stay in the processor's cache.
+_PIECE = 2**17
 
 
 def can_decode(network: Network) -> bool:
@@ -22,7 +24,8 @@ def vectors_of(x: Tensor, network: Network) -> Vectors:
     """Describe trials, in the precision in which a stream keeps them."""
     # To the nearest octave, so that the same trials give the same answers with a rate and without.
     sfreq = USUAL_RATE * 2.0 ** round(np.log2(network.welch.sfreq / USUAL_RATE))
-    vectors = Measures.of(x.numpy(force=True), sfreq).vectors()
+    pieces = x.split(max(_PIECE // x[0].numel(), 1))
+    vectors = joined([Measures.of(piece.numpy(force=True), sfreq).vectors() for piece in pieces])
     return {name: own.astype(np.float32) for name, own in vectors.items()}
 
 
@@ -49,6 +52,8 @@ class OnlineDecoder(Stateful):
         self.recent: tuple[Vectors, ...] = ()
         self.count, self.next_fit = 0, FEWEST_TRIALS
         self.decoder: SelfTrained | None = None
+        # A fit to the first entry of ``recent`` waits until some trial counts as interleaved.
+        self.is_fit_due = False
 
     def decode(self, x: Tensor, logits: Tensor, shares: np.ndarray) -> tuple[Tensor, np.ndarray]:
         """Give the logits of the next trials, and flag those that the decoder has changed."""
@@ -56,18 +61,21 @@ class OnlineDecoder(Stateful):
         Z, is_decoded, start = trials["logits"].astype(float), np.zeros(len(x), bool), 0
         while start < len(x):
             if self.count == self.next_fit:
-                self._fit()
+                self._plan_fit()
             rows = slice(start, start + self.next_fit - self.count)
             piece = {name: own[rows].copy() for name, own in trials.items()}
+            if self.is_fit_due and shares[rows].any():
+                known = joined(self.recent[:1])
+                self.decoder, self.is_fit_due = self_trained(known, known["logits"])[1], False
             if self.decoder is not None:
                 Z[rows], is_decoded[rows] = decoded(self.decoder, piece, Z[rows]), True
             self.recent, self.count = (*self.recent, piece), self.count + len(piece["logits"])
             start = rows.stop
         return blended(logits, Z, shares), is_decoded & (shares > 0)
 
-    def _fit(self) -> None:
+    def _plan_fit(self) -> None:
         trials = {name: own[-C.horizon :] for name, own in joined(self.recent).items()}
         self.recent = ({name: own.astype(np.float32) for name, own in trials.items()},)
-        self.decoder = self_trained(trials, trials["logits"])[1]
+        self.decoder, self.is_fit_due = None, True
         growth = self.count // 4 if self.count < C.guessing else self.count
         self.next_fit = self.count + min(growth, C.horizon // 2)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve
-from scipy.special import logsumexp
+from scipy.special import log_softmax
 
 # lambda, for vectors with a mean squared length of 1.
 PENALTY = 1.0
@@ -82,5 +82,4 @@ def discriminant(
 
 def log_likelihoods(f: np.ndarray, weights: np.ndarray, bias: np.ndarray) -> np.ndarray:
     """Give G for outputs of shape (n, n_classes), as logs that sum to 1."""
-    G = f @ weights + bias
-    return G - logsumexp(G, 1, keepdims=True)
+    return log_softmax(f @ weights + bias, 1)

@@ -9,6 +9,7 @@ from ...utils.bands import (
     MOST_CHANNELS,
     band_amplitudes,
     block_means,
+    bounded,
     channel_averaging,
     channel_covariances,
     log_vectors,
@@ -29,7 +30,7 @@ class Measures(NamedTuple):
     @classmethod
     def of(cls, x: np.ndarray, sfreq: float) -> Self:
         """Measure windows of shape (n, ..., n_chans, n_times), in any unit."""
-        x = np.where(np.abs(x) < 1e100, x, 0).astype(float)
+        x = bounded(x)
         if x.shape[-2] > MOST_CHANNELS:
             x = channel_averaging(x.shape[-2]) @ x
         return cls(band_amplitudes(x, sfreq), channel_covariances(x), block_means(x))
@@ -90,8 +91,10 @@ class Scaling:
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         """Scale vectors. One that was not measured lies at the centre."""
-        z = _limited(np.nan_to_num(vectors - self.centre), self.longest)
-        return (z + z @ self.axes * self.stretch @ self.axes.T - self.mean) / self.length
+        z = _limited(np.where(np.isfinite(vectors), vectors - self.centre, 0), self.longest)
+        if len(self.stretch):
+            z += z @ self.axes * self.stretch @ self.axes.T
+        return (z - self.mean) / self.length
 
 
 def _limited(z: np.ndarray, longest: float) -> np.ndarray:
