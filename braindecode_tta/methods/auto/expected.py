@@ -55,10 +55,14 @@ class Expected(Stateful):
                     self.amplitude, self.n_estimates = log(usual), 1
                     break
 
+    @property
+    def needs_measuring(self) -> bool:
+        """Whether the first layer, and no profile, tells the source's amplitude."""
+        return self._kept is not None and self._profile is None
+
     def measure(self, x: Tensor) -> None:
         """Estimate the source's amplitude by how much power these windows put into the layer."""
-        if self._kept is None or self._profile is not None:
-            return
+        assert self._kept is not None
         # At unit size, so that rounding does not lose a signal in volts beside the layer's bias.
         sizes = x.new_tensor(np.exp(log_amplitude(self._network.welch(x)))).view(
             -1, *[1] * (x.ndim - 1)

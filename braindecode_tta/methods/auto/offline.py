@@ -64,9 +64,10 @@ class OfflineCorrector(Corrector):
         x, positions = self._sample(rows, max(n_runs / C.offline_effort, len(rows) / C.horizon))
         firsts = np.linspace(0, len(x) // network.span - 1, 16).astype(int) * network.span
         self.expected.probe(x[firsts[5] : firsts[5] + network.span])
-        clean = without_lines(x, evidence, self.expected, network.welch)
-        for first in np.unique(firsts):
-            self.expected.measure(clean[first : first + network.span])
+        if self.expected.needs_measuring:
+            clean = without_lines(x, evidence, self.expected, network.welch)
+            for first in np.unique(firsts):
+                self.expected.measure(clean[first : first + network.span])
 
         found = find_repairs(evidence, self.expected, network.welch, signal.coverage, offline=True)
         states = States(evidence.latest())

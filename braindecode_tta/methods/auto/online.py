@@ -230,7 +230,7 @@ class OnlineCorrector(Corrector):
         else:
             is_trial, given = evidence.begin_trials(), self.predictions.outputs[-count:, 0]
             self.guess.review(evidence.latest()[is_trial], given[is_trial])
-        if count < C.horizon:
+        if count < C.horizon and self.expected.needs_measuring:
             self.expected.measure(without_lines(x, evidence, self.expected, self._network.welch))
         signal = Variety() if is_interleaved else variety(evidence.latest())
         self.has_no_runs = signal.has_no_runs

@@ -60,7 +60,7 @@ def early_penalties(settings: np.ndarray, n_windows: int) -> np.ndarray:
 def weighted_mean(settings: np.ndarray, scores: np.ndarray, offline: bool) -> np.ndarray:
     """Give the mean of settings, weighted by their scores."""
     if not offline:
-        # A profile's filter has no penalty, and soft weights would keep it though it has lost.
+        # A profile's filter pays nothing for chance, so soft weights would keep one that has lost.
         has_lost = (settings[:, MATCH] > 0) & (scores < scores.max() - C.chance)
         scores = np.where(has_lost, -np.inf, scores)
     return softmax(C.sharpness[offline] * scores) @ settings
