@@ -107,27 +107,13 @@ def plot_features(
         class_names = list(map(str, known))
     classes = class_numbers(labels, class_names)
     points = PCA(2).fit_transform(np.r_[features, prototypes])
-    points, stars = points[: len(features)], points[len(features) :]
+    (x, y), (star_x, star_y) = points[: len(features)].T, points[len(features) :].T
     ax = new_axes(ax, (4.8, 3.8))
-    ax.scatter(points[classes < 0, 0], points[classes < 0, 1], s=14, color=GREY, linewidths=0)
+    ax.scatter(x[classes < 0], y[classes < 0], s=14, color=GREY, linewidths=0)
     for number, (name, colour) in enumerate(zip(class_names, cycle(COLOURS), strict=False)):
-        ax.scatter(
-            points[classes == number, 0],
-            points[classes == number, 1],
-            s=14,
-            color=colour,
-            linewidths=0,
-            alpha=0.6,
-            label=name,
-        )
-        ax.scatter(
-            stars[number : number + 1, 0],
-            stars[number : number + 1, 1],
-            s=180,
-            color=colour,
-            marker="*",
-            edgecolors="black",
-        )
+        own, star = classes == number, slice(number, number + 1)
+        ax.scatter(x[own], y[own], s=14, color=colour, linewidths=0, alpha=0.6, label=name)
+        ax.scatter(star_x[star], star_y[star], s=180, color=colour, marker="*", edgecolors="black")
     ax.set(xlabel="First principal component", ylabel="Second principal component")
     if len(class_names):
         ax.legend(frameon=False)
