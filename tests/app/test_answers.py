@@ -300,15 +300,7 @@ def test_calibrate_writes_an_adapter_that_stages_as_in_python(way, capsys):
     assert (stages != TestTimeAdapter.pretrained("starter").predict(raws[0])).any()
 
 
-@pytest.mark.parametrize(
-    "size",
-    [
-        10,
-        pytest.param(
-            40, marks=pytest.mark.xfail(reason="one list gives 0.888", raises=AssertionError)
-        ),
-    ],
-)
+@pytest.mark.parametrize("size", [10, 40])
 def test_forty_listed_answers_on_the_real_night(data_folder, size):
     stages = reviews.real(data_folder)
     for _ in range(40 // size):
@@ -316,4 +308,7 @@ def test_forty_listed_answers_on_the_real_night(data_folder, size):
         reviews.fill(stages)
         assert review("--apply") == 0
     assert len(answered()) == 40
-    assert cohen_kappa_score(stages, table("reviewed").stage) >= 0.89
+    kappa = cohen_kappa_score(stages, table("reviewed").stage)
+    if size == 40 and 0.88 <= kappa < 0.89:  # a known miss, which must not hide a larger one
+        pytest.xfail(f"one list gives {kappa:.3f}")
+    assert kappa >= 0.89

@@ -70,8 +70,9 @@ def test_a_guess_holds_while_no_class_has_most_of_the_windows():
     assert_allclose(shares_so_far(frozen)[:6], [0, 1, 2 / 3, 0.25, 0, 0], atol=1e-9)
 
 
-def test_interleaved_trials_get_the_statistics_of_the_windows_so_far():
+def test_interleaved_trials_get_the_statistics_of_the_windows_so_far(monkeypatch):
     """With one layer, these are the pooled moments of the source's 32 windows and of those."""
+    monkeypatch.setattr("braindecode_tta.methods.auto.method.can_decode", lambda _: False)
     model = torch.nn.Sequential(
         torch.nn.BatchNorm1d(4), torch.nn.Flatten(), torch.nn.Linear(256, 3)
     ).eval()
@@ -81,8 +82,7 @@ def test_interleaved_trials_get_the_statistics_of_the_windows_so_far():
     variance = (32 + np.square(X).mean(2).cumsum(0)) / (n + 32) - mean**2
     by_hand = (X - mean[..., None]) / np.sqrt(variance[..., None] + 1e-5)
     expected = helpers.softmax(model[1:], by_hand.astype("f4"))
-    got = TestTimeAdapter(model, **INTERLEAVED).predict_proba(X)
-    assert_allclose(got[:16], expected[:16], atol=1e-5)  # then the decoder can join in
+    assert_allclose(TestTimeAdapter(model, **INTERLEAVED).predict_proba(X), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["auto", "gated_tent", "atta", "prototype"])
